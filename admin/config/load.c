@@ -6,6 +6,7 @@
 #include "admin/config/domain_flags.h"
 #include "admin/config/environment.h"
 #include "admin/config/problems.h"
+#include "admin/config/syntax.h"
 
 struct flag_target {
     const char *flag;
@@ -34,6 +35,7 @@ static const struct flag_target targets[] = {
     {"affinity-cookie", "pools", "affinity_cookie"},
     {"remember", "pools", "remember"},
     {"health", "pools", "health"},
+    {"via", "pools", "via"},
 };
 
 /* The object at `name`, made if it is absent. NULL if something else is there. */
@@ -87,11 +89,19 @@ static json_t *merge_short_form(json_t *flag, json_t *file, const struct config_
                : json_incref(merged);
 }
 
+/* A flag cannot be repeated no times, so "--key none" is how the list is left empty. */
+static bool means_no_key(const char *text, const struct config_field *field)
+{
+    static const char *const words[] = {"none", "off", "[]", NULL};
+
+    return field->syntax == &syntax_key_source && config_choice_find(words, span_of(text)) >= 0;
+}
+
 /* `former` is the field's value so far, or NULL. With a `folder`, paths are made absolute. */
 static int read_flag(json_t **out, const char *text, json_t *former,
                      const struct config_field *field, const char *folder, struct problem *problem)
 {
-    json_auto_t *given = json_string(text);
+    json_auto_t *given = means_no_key(text, field) ? json_array() : json_string(text);
     json_auto_t *value = NULL;
 
     if (!given)

@@ -14,12 +14,13 @@ static const struct flag flags[] = {
     {"config", "FILE", "the JSON config; other flags override what it says"},
     {"listen", "ADDRESS", "take clients at HOST:PORT, :PORT or unix:PATH; repeatable"},
     {"upstream", "[NAME=]ADDRESS", "a server of the pool \"default\"; repeatable"},
-    {"key", "SOURCE", "cookie:N, header:N, query:N, path, uri, host or ip; repeatable"},
+    {"key", "SOURCE", "cookie:N, header:N, query:N, path, uri, host, ip or none; repeatable"},
     {"algorithm", "NAME", "ring (default), maglev, rendezvous, jump, ketama or modulo"},
     {"vnodes", "COUNT", "points on the ring for each unit of weight (4096)"},
     {"affinity-cookie", "[NAME]", "tie each client to its upstream with a cookie (ringlb)"},
     {"remember", "TIME", "keep each key on its upstream until it is idle for that long"},
     {"health", "[PATH]", "check the upstreams by asking for that path (/)"},
+    {"via", "on|off", "add a Via header (on), which stops an nginx upstream compressing"},
     {"domain", "NAME", "serve HTTPS for it, with an automatic certificate; repeatable"},
     {"agree-to-terms", "", "agree to the certificate authority's terms; --domain needs it"},
     {"email", "ADDRESS", "where the certificate authority can reach you"},
@@ -40,7 +41,8 @@ void command_line_print_help(FILE *to)
 {
     fputs("ringlb: an HTTP load balancer with sticky consistent-hash routing\n\n"
           "Usage:\n"
-          "  ringlb --listen :8080 --upstream a=127.0.0.1:9001 --upstream 127.0.0.1:9002\n"
+          "  ringlb --listen :8080 --affinity-cookie --key none --via off \\\n"
+          "         --upstream a=127.0.0.1:9001 --upstream b=127.0.0.1:9002\n"
           "  ringlb --domain example.com --agree-to-terms --upstream 127.0.0.1:9001\n"
           "  ringlb --config ringlb.json\n"
           "  ringlb check ringlb.json    check a config and the files that it names\n"
