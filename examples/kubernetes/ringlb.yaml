@@ -14,6 +14,7 @@ data:
         "default": {
           "key": [],
           "affinity_cookie": true,
+          "via": false,
           "health": {"path": "/"},
           "upstreams": [{
             "name": "app",
@@ -47,7 +48,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: ringlb
-          image: registry.example.com/ringlb:latest
+          image: registry.example.com/ringlb:0.2.0
           env:
             - name: POD_NAMESPACE
               valueFrom:

@@ -13,6 +13,7 @@ import jsonschema
 import pytest
 
 from harness import ROOT, run_ringlb
+from harness.cookie_jar import Visitor
 from harness.process import environment
 
 pytestmark = [pytest.mark.once, pytest.mark.xdist_group("install")]
@@ -87,7 +88,8 @@ def check_proxying(ringlb, echo):
         for upstream in config["pools"]["default"]["upstreams"]:
             upstream["address"] = echo(upstream["name"]).address
         lb = ringlb(config, binary=binary)
-        assert lb.curl("/", "-b", "sid=alice").upstream == "a"
+        visitor = Visitor(lb)
+        assert {visitor.get().upstream for _ in range(4)} in ({"a"}, {"b"})
         assert "<title>ringlb</title>" in lb.admin.call("GET", "/").text
 
     return check
