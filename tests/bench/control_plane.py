@@ -12,9 +12,9 @@ from pathlib import Path
 from statistics import median
 
 from common import BenchError
-from contenders import Bench
-from origin import Origin, nginx_command
+from origin import nginx_arguments
 from processes import DEADLINE, LOOPBACK, Process, fetch, free_ports, running
+from setups import Bench
 
 CHANGES = 21
 REQUESTS_PER_POOL = 20
@@ -38,6 +38,15 @@ def connection_to(port: int) -> "contextlib.closing[http.client.HTTPConnection]"
     return contextlib.closing(http.client.HTTPConnection(LOOPBACK, port, timeout=DEADLINE))
 
 
+@dataclass
+class Origin:
+    addresses: list[str]
+    status: http.client.HTTPConnection
+
+    def requests(self) -> int:
+        return int(fetch(self.status, "/status").splitlines()[2].split()[2])
+
+
 @dataclass(frozen=True)
 class Balancer:
     process: Process
@@ -54,7 +63,7 @@ def server_for(bench: Bench) -> Iterator[Origin]:
     """One nginx that stands for every upstream. Its addresses are a plain one and one with TLS."""
     plain, secure = free_ports(2)
     server = SERVER.format(host=LOOPBACK, plain=plain, secure=secure, folder=bench.folder)
-    command = nginx_command(bench.folder, "shared", 19000, server)
+    command = ["nginx", *nginx_arguments(bench.folder, "shared", 19000, server)]
     with running(command, bench.folder) as process, connection_to(plain) as status:
         process.wait_for_port(plain)
         yield Origin([f"{LOOPBACK}:{plain}", f"https://{LOOPBACK}:{secure}"], status)

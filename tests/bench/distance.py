@@ -17,7 +17,7 @@ from pathlib import Path
 from statistics import median
 
 from common import BenchError, build, machine, parser_for, publish, run_main, table
-from origin import SERVER, nginx_command
+from origin import origin_command
 from processes import DEADLINE, LOOPBACK, free_ports, running
 
 DELAY = 0.05
@@ -83,22 +83,21 @@ def measure(binary: Path, folder: Path, http1: int, http2: int) -> list[float]:
     with ringlb_before(binary, folder, http1, "http1") as port, relay_to(port) as far:
         figures = [megabytes_a_second(far, "/upload", "--http2-prior-knowledge", "--request",
                                       "POST", "--upload-file", folder / "large"),
-                   megabytes_a_second(far, "/large", "--http2-prior-knowledge")]
+                   megabytes_a_second(far, "/stated/large", "--http2-prior-knowledge")]
     with relay_to(http2) as far, ringlb_before(binary, folder, far, "http2") as port:
-        return [*figures, megabytes_a_second(port, "/large")]
+        return [*figures, megabytes_a_second(port, "/stated/large")]
 
 
 def main() -> None:
     options = parser_for(__doc__, rounds=3).parse_args()
     binary = build(options.build, "ringlb")
     http1, http2 = free_ports(2)
-    server = SERVER.format(small="", listen=f"listen {LOOPBACK}:{http1}; "
-                                            f"listen {LOOPBACK}:{http2} http2;")
+    listen = f"listen {LOOPBACK}:{http1}; listen {LOOPBACK}:{http2} http2;"
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         with open(folder / "large", "wb") as large:
             large.truncate(BODY_BYTES)
-        with running(nginx_command(folder, "origin", 100, server), folder) as origin:
+        with running(origin_command(folder, listen), folder) as origin:
             origin.wait_for_port(http2)
             rounds = [measure(binary, folder, http1, http2) for _ in range(options.rounds)]
     titles = ["Upload from a distant client", "Download to a distant client",

@@ -1,21 +1,25 @@
-"""The clients: wrk, h2load, and crowds of plain sockets. Any failed request is an error."""
+"""The clients: bench_load, h2load, and crowds of plain sockets. One failed request or one wrong
+count of bytes is an error."""
 
 import contextlib
+import json
 import re
-import signal
 import socket
+import subprocess
 import threading
 import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 from common import BenchError
 from contenders import Proxy
-from origin import LARGE_BYTES
+from origin import CIPHER
 from processes import DEADLINE, LOOPBACK, Process, running
 
-KEYS = 100_000
+H2LOAD_KEYS = 1000
 RUN_SECONDS_MAX = 900
 PACED_CLIENT_RATE = 100  # h2load's timer is no finer than 10 ms
+SERVER_FRAME_BYTES = 102  # see load/websocket.h
 
 BROWSER_FIELDS = [
     "User-Agent: Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0",
@@ -28,67 +32,109 @@ BROWSER_FIELDS = [
     "Sec-Fetch-Site: same-origin",
 ]
 
-WRK_SCRIPT = """
-local count, before, after = 0, "{before}", "{after}" .. string.rep("x", {body_bytes})
-function request()
-    count = count + 1
-    return before .. (1000000000 + count % {keys}) .. after
-end
-function done(summary, latency)
-    local errors = summary.errors
-    print("failed", errors.connect + errors.read + errors.write + errors.status + errors.timeout)
-    print("p99", latency:percentile(99))
-end
-"""
+
+@dataclass(frozen=True)
+class Counts:
+    requests: int
+    seconds: float
+    p99: int
+    handshakes: int
+    resumed: int
+    tickets: int
 
 
-def head_around_key(path: str, *fields: str, method: str = "GET") -> tuple[str, str]:
-    """A browser's request head, as the text before and after the end of its session id."""
-    lines = [f"{method} {path} HTTP/1.1", "Host: www.example.com", *BROWSER_FIELDS, *fields,
-             "Cookie: theme=dark; sid=7f3a9c1e5b2d8046e1c9a7"]
-    return "\r\n".join(lines), "; consent=yes\r\n\r\n"
+@dataclass
+class Clients:
+    """A bench_load. Its connections stay open, and idle, between turns."""
+
+    proxy: Proxy
+    child: "subprocess.Popen[str]"
+
+    def turn(self, command: str) -> Counts:
+        assert self.child.stdin and self.child.stdout
+        print(command, file=self.child.stdin, flush=True)
+        line = self.child.stdout.readline()
+        if not line.startswith("{"):
+            raise BenchError(f"through {self.proxy.program.label}: {line}{self.child.stdout.read()}"
+                             f"{self.proxy.process.log[-1000:]}")
+        return Counts(**json.loads(line))
+
+    def each(self) -> Counts:
+        """One request from every client, one after the other."""
+        return self.turn("each")
+
+    def busy(self, seconds: float = 0, requests: int = 1) -> Counts:
+        return self.turn(f"busy {round(seconds * 1000)} {requests}")
+
+
+def pins(proxy: Proxy) -> list[str]:
+    """UPSTREAM=COOKIE for each client, from a first visit. Only that visit has the key, so nothing
+    but the cookie can lead back to the upstream."""
+    found = []
+    with proxy.connect() as connection:
+        for number in range(proxy.setup.clients):
+            connection.request("GET", f"/?sid=visitor{number}")
+            answer = connection.getresponse()
+            answer.read()
+            cookies = [field.split(";")[0] for field in answer.headers.get_all("Set-Cookie", [])]
+            found.append((answer.getheader("X-Upstream"), "; ".join(cookies)))
+    if not all(cookie for _, cookie in found) or len({upstream for upstream, _ in found}) < 2:
+        raise BenchError(f"{proxy.program.label} does not spread and pin its sessions: {found}")
+    return [f"{upstream}={cookie}" for upstream, cookie in found]
+
+
+def load_arguments(proxy: Proxy) -> list[object]:
+    setup = proxy.setup
+    protocol = "websocket" if setup.websocket else "http2" if setup.client == "http2" else "http1"
+    arguments: list[object] = [
+        "-p", proxy.port, "-P", protocol, "-c", setup.clients, "-m", setup.streams, "-k",
+        setup.keys, *["-t"] * setup.tls, *["-n"] * setup.reconnect, *["-r"] * setup.resume]
+    arguments += [f"-H{field.replace(': ', '=', 1)}" for field in BROWSER_FIELDS]
+    arguments += [f"-s{pin}" for pin in (pins(proxy) if setup.pinned else [])]
+    if setup.websocket:
+        return [*arguments, f"/socket,{SERVER_FRAME_BYTES},0,0"]
+    return [*arguments, *(f"{request.path},{request.answer_bytes},{request.upload_bytes},"
+                          f"{request.chunked and request.upload_bytes > 0:d}"
+                          for request in setup.requests)]
 
 
 @contextlib.contextmanager
-def wrk(proxy: Proxy, path: str = "/", close: bool = False, keys: int = KEYS) -> Iterator[Process]:
-    """Keeps every client busy for as long as the block lasts."""
-    body_bytes = LARGE_BYTES if path == "/upload" else 0
-    fields = ["Connection: close"] * close + [f"Content-Length: {body_bytes}"] * bool(body_bytes)
-    before, after = (text.replace("\r\n", r"\r\n") for text in head_around_key(
-        path, *fields, method="POST" if body_bytes else "GET"))
-    (proxy.bench.folder / "wrk.lua").write_text(
-        WRK_SCRIPT.format(before=before, after=after, body_bytes=body_bytes, keys=keys))
-    with running(["wrk", "--threads", 1, "--connections", proxy.setup.clients, "--duration",
-                  RUN_SECONDS_MAX, "--timeout", 30, "--script", "wrk.lua", proxy.url],
-                 proxy.bench.folder) as process:
-        yield process
-        if process.child.poll() is None:
-            stop_wrk(process)
-        if not re.search(r"^failed\s+0$", process.log, re.MULTILINE):
-            raise BenchError(f"requests through {proxy.setup.contender} failed:\n{process.log}")
-
-
-def stop_wrk(process: Process) -> float:
-    """Gives the 99th percentile of latency, in microseconds."""
-    process.check_running()
-    process.child.send_signal(signal.SIGINT)
-    process.child.wait(DEADLINE)
-    return float(re.findall(r"p99\s+(\d+)", process.log)[0])
+def clients_of(proxy: Proxy) -> Iterator[Clients]:
+    command = [proxy.bench.build / "tests/bench/bench_load", *load_arguments(proxy)]
+    with subprocess.Popen(list(map(str, command)), text=True, stdin=subprocess.PIPE,
+                          stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as child:
+        try:
+            yield Clients(proxy, child)
+        finally:
+            child.kill()
 
 
 @contextlib.contextmanager
-def h2load(proxy: Proxy, *arguments: object) -> Iterator[Process]:
+def h2load(proxy: Proxy, clients: int, requests: int, *arguments: object) -> Iterator[Process]:
     """Waits for its end after the block. It cannot vary a cookie, so the key is in the query."""
-    (proxy.bench.folder / "urls").write_text("".join(
-        f"{proxy.url}/?sid=7f3a9c1e5b2d8046e1c9a7{number:010}\n" for number in range(KEYS // 10)))
-    fields = [part for field in BROWSER_FIELDS for part in ("--header", field)]
-    with running(["h2load", "--input-file", "urls", *fields, *arguments],
-                 proxy.bench.folder) as process:
+    [request] = proxy.setup.requests
+    (proxy.site.folder / "urls").write_text("".join(
+        f"{proxy.url}{request.path}?sid=7f3a9c1e5b2d8046e1c9a7{number:010}\n"
+        for number in range(H2LOAD_KEYS)))
+    protocol = ["--npn-list", "h2"] if proxy.setup.client == "http2" else ["--h1"]
+    with running(["h2load", "--input-file", "urls", "--clients", clients, "--requests", requests,
+                  "--max-concurrent-streams", proxy.setup.streams, "--tls13-ciphers", CIPHER,
+                  "--groups", "X25519", "--connection-inactivity-timeout", DEADLINE, *protocol,
+                  *(f"--header={field}" for field in BROWSER_FIELDS), *arguments],
+                 proxy.site.folder) as process:
         yield process
         process.child.wait(RUN_SECONDS_MAX)
-        if not re.search(r" 0 failed, 0 errored, 0 timeout\n.* [1-9]\d* 2xx, 0 3xx, 0 4xx, 0 5xx",
-                         process.log):
-            raise BenchError(f"requests through {proxy.setup.contender} failed:\n{process.log}")
+        if not re.search(rf" 0 failed, 0 errored, 0 timeout\n.* {requests} 2xx, .*\n"
+                         rf".*\({requests * request.answer_bytes}\) data", process.log):
+            raise BenchError(f"requests through {proxy.program.label} failed:\n{process.log}")
+
+
+def h2load_rate(proxy: Proxy, requests: int) -> float:
+    """Makes that many requests at full speed, and gives the requests a second."""
+    with h2load(proxy, proxy.setup.clients, requests) as process:
+        process.child.wait()
+        log = process.log
+    return float(re.findall(r"finished in .*?, ([\d.]+) req/s", log)[0])
 
 
 @contextlib.contextmanager
@@ -99,12 +145,12 @@ def paced(proxy: Proxy, clients: int) -> Iterator[list[int]]:
     The clients start a millisecond apart, so that they do not all send at once, and the first
     quarter of the run is left out.
     """
-    log = proxy.bench.folder / "latencies"
+    log = proxy.site.folder / "latencies"
     latencies: list[int] = []
     log.unlink(missing_ok=True)
     each = round(PACED_CLIENT_RATE * proxy.bench.seconds * 4 / 3) + 4
-    with h2load(proxy, "--h1", "--clients", clients, "--requests", clients * each, "--rps",
-                PACED_CLIENT_RATE, "--rate", 1, "--rate-period", "1ms", "--log-file", log):
+    with h2load(proxy, clients, clients * each, "--rps", PACED_CLIENT_RATE, "--rate", 1,
+                "--rate-period", "1ms", "--log-file", log):
         yield latencies
     lines = log.read_text().splitlines()
     latencies += sorted(int(line.split()[2]) for line in lines[len(lines) // 4:])
@@ -115,16 +161,6 @@ def crowd(proxy: Proxy, count: int) -> Iterator[list[socket.socket]]:
     with contextlib.ExitStack() as stack:
         yield [stack.enter_context(socket.create_connection((LOOPBACK, proxy.port), DEADLINE))
                for _ in range(count)]
-
-
-def ask_once(client: socket.socket, key: int) -> None:
-    client.sendall(f"{key:010}".join(head_around_key("/")).encode())
-    answer = b""
-    while not answer.endswith(b"x" * 1024):
-        received = client.recv(4096)
-        answer += received
-        if not received or not b"HTTP/1.1 200".startswith(answer[:12]):
-            raise BenchError(f"a request failed: {answer!r}")
 
 
 def check_still_open(clients: list[socket.socket]) -> None:

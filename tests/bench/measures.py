@@ -1,136 +1,146 @@
-"""Each measure puts a running proxy under one kind of load, and gives its figures by name."""
+"""Each measure prepares a running proxy for one kind of load. It then gives a function that takes
+one turn and returns the figures by name."""
 
+import contextlib
 import dataclasses
 import functools
 import re
-import signal
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import access_logs
 import loads
 from common import BenchError
-from contenders import PEERS, Bench, Proxy, Setup, proxy_for
-from processes import DEADLINE, Process, running
+from contenders import Proxy, proxy_for
+from processes import running
+from programs import PEERS, Program
+from setups import Bench, Setup
 
 Figures = dict[str, float]
+Turn = Callable[[], Figures]
+Measure = Callable[[Proxy], contextlib.AbstractContextManager[Turn]]
 
-HTTP2_STREAMS = 8
-KNOWN_KEYS = 20_000
+WARM_UP_SHARE = 0.1  # of a turn, before each
+REQUESTS_PER_CLIENT_MIN = 4  # so that a turn with thousands of clients is not all start and end
 REMEMBERED_KEYS = 1_000_000
 
 
-def wait_for_requests(proxy: Proxy, load: Process, count: int) -> None:
-    while proxy.origin.requests() < count:
-        load.check_running()
-        time.sleep(0.05)
+def each_turn(take_turn: Callable[[Proxy], Figures]) -> Measure:
+    """For a measure that needs no preparing."""
+    return lambda proxy: contextlib.nullcontext(functools.partial(take_turn, proxy))
 
 
-def steady_cost(proxy: Proxy, load: Process) -> Figures:
-    """Over a window within the load, so that making its connections is no part of the cost."""
-    wait_for_requests(proxy, load, 4 * proxy.setup.clients + 20 * len(proxy.origin.addresses))
-    time.sleep(proxy.bench.seconds / 8)
-    requests, cpu_ns, began = proxy.origin.requests(), proxy.process.cpu_ns(), time.monotonic()
-    # The counts are off by the requests in flight, so many clients need a longer window.
-    time.sleep(proxy.bench.seconds * (2 if proxy.setup.clients > 1000 else 1))
-    requests = proxy.origin.requests() - requests - 1
-    cpu_ns = proxy.process.cpu_ns() - cpu_ns
-    load.check_running()
-    if not requests:
-        raise BenchError(f"{proxy.setup.contender} passed on no request")
-    return {"cpu": cpu_ns / 1000 / requests, "rate": requests / (time.monotonic() - began)}
+def check_handshakes(proxy: Proxy, counts: loads.Counts) -> None:
+    """Each must be of the kind that the row is about, and bring one ticket."""
+    handshakes = counts.requests if proxy.setup.tls and proxy.setup.reconnect else 0
+    if (counts.handshakes, counts.resumed, counts.tickets) != (
+            handshakes, handshakes * proxy.setup.resume, handshakes):
+        raise BenchError(f"{proxy.program.label} made the wrong handshakes: {counts}")
 
 
-def busy(proxy: Proxy, path: str = "/", close: bool = False) -> Figures:
-    with loads.wrk(proxy, path, close) as load:
-        return steady_cost(proxy, load) | {"p99": loads.stop_wrk(load)}
+@contextlib.contextmanager
+def busy(proxy: Proxy, known_keys: bool = False) -> Iterator[Turn]:
+    """A turn begins and ends with no request under way, so all its CPU is for those it counts."""
+    seconds, least = proxy.bench.seconds, REQUESTS_PER_CLIENT_MIN * proxy.setup.clients
+
+    def turn() -> Figures:
+        warm_up = clients.busy(seconds * WARM_UP_SHARE)
+        before = proxy.process.cpu_ns()
+        counts = clients.busy(seconds, least)
+        cpu_ns = proxy.process.cpu_ns() - before
+        check_handshakes(proxy, counts)
+        if proxy.setup.access_log:
+            access_logs.check_and_empty(proxy.site.folder, warm_up.requests + counts.requests)
+        return {"cpu": cpu_ns / 1000 / counts.requests, "rate": counts.requests / counts.seconds,
+                "p99": counts.p99}
+
+    with loads.clients_of(proxy) as clients:
+        requests = clients.each().requests + clients.busy(seconds / 2, max(
+            least, 20 * proxy.setup.upstreams, proxy.setup.keys * known_keys)).requests
+        if proxy.setup.access_log:
+            access_logs.check_and_empty(proxy.site.folder, requests)
+        yield turn
 
 
-def known_keys(proxy: Proxy) -> Figures:
-    """Once every key has been seen."""
-    with loads.wrk(proxy, keys=KNOWN_KEYS) as load:
-        wait_for_requests(proxy, load, 2 * KNOWN_KEYS)
-        return steady_cost(proxy, load)
+@contextlib.contextmanager
+def busy_h2load(proxy: Proxy) -> Iterator[Turn]:
+    """A turn is a whole run of h2load, with as many requests as the last rate suggests."""
+    least = REQUESTS_PER_CLIENT_MIN * proxy.setup.clients * proxy.setup.streams
+    rate = loads.h2load_rate(proxy, least)
 
+    def turn() -> Figures:
+        nonlocal rate
+        requests = max(least, round(rate * proxy.bench.seconds))
+        before = proxy.process.cpu_ns()
+        rate = loads.h2load_rate(proxy, requests)
+        return {"cpu": (proxy.process.cpu_ns() - before) / 1000 / requests, "rate": rate}
 
-def new_keys(proxy: Proxy) -> Figures:
-    with loads.wrk(proxy, keys=10 ** 9) as load:
-        return steady_cost(proxy, load)
-
-
-def busy_h2load(proxy: Proxy, *arguments: object) -> Figures:
-    milliseconds = round(proxy.bench.seconds * 1125) + 800
-    with loads.h2load(proxy, "--duration", f"{milliseconds}ms", *arguments) as load:
-        return steady_cost(proxy, load)
-
-
-def busy_http2(proxy: Proxy) -> Figures:
-    return busy_h2load(proxy, "--npn-list", "h2", "--clients", proxy.setup.clients // HTTP2_STREAMS,
-                       "--max-concurrent-streams", HTTP2_STREAMS)
+    turn()
+    yield turn
 
 
 @functools.cache
-def peers_capacity(bench: Bench) -> float:
-    """Requests a second through the faster peer, with the client that paced() uses."""
-    def capacity(peer: str) -> float:
-        with proxy_for(bench, Setup(peer, key="query")) as proxy:
-            return busy_h2load(proxy, "--h1", "--clients", proxy.setup.clients)["rate"]
+def capacity(bench: Bench) -> float:
+    """Requests a second with h2load through the faster peer, or without peers the first ringlb."""
+    def rate(program: Program) -> float:
+        with proxy_for(bench, program, Setup(key="query")) as proxy, busy_h2load(proxy) as turn:
+            return turn()["rate"]
 
-    return max(map(capacity, PEERS))
+    peers = [program for program in bench.programs if program.kind in PEERS]
+    return max(map(rate, peers or bench.programs[:1]))
 
 
 def latency(proxy: Proxy, clients: int) -> Figures:
     with loads.paced(proxy, clients) as latencies:
         pass
-    return {"p50": latencies[len(latencies) // 2], "p99": latencies[len(latencies) * 99 // 100],
-            "rate": clients * loads.PACED_CLIENT_RATE}
+    return {"p50": latencies[len(latencies) // 2], "p99": latencies[len(latencies) * 99 // 100]}
 
 
+@each_turn
 def paced(proxy: Proxy) -> Figures:
-    return latency(proxy, max(1, round(peers_capacity(proxy.bench) / 2 / loads.PACED_CLIENT_RATE)))
+    return latency(proxy, max(1, round(capacity(proxy.bench) / 2 / loads.PACED_CLIENT_RATE)))
 
 
+@each_turn
 def beside_dribblers(proxy: Proxy) -> Figures:
     with loads.crowd(proxy, proxy.setup.clients) as clients, loads.dribbling(clients):
         return latency(proxy, clients=10)
 
 
+@each_turn
 def idle(proxy: Proxy) -> Figures:
-    """Every client makes one request and stays."""
+    """Every client makes one request and stays. A second shows that none was dropped."""
     before = proxy.process.memory_mb()
-    with loads.crowd(proxy, proxy.setup.clients) as clients:
-        for key, client in enumerate(clients):
-            loads.ask_once(client, key)
+    with loads.clients_of(proxy) as clients:
+        clients.each()
         time.sleep(0.2)
         after = proxy.process.memory_mb()
-        loads.check_still_open(clients)
-    return {"memory": after, "growth": after - before}
+        clients.each()
+    return {"memory": after, "each": (after - before) * 1000 / proxy.setup.clients}
 
 
+@each_turn
 def worker_share(proxy: Proxy) -> Figures:
     """Counts the descriptors that each event loop watches."""
-    with loads.crowd(proxy, proxy.setup.clients) as clients:
-        for client in clients:
-            loads.ask_once(client, 0)
+    with loads.clients_of(proxy) as clients:
+        clients.each()
         watched = sorted(info.read_text().count("tfd:") for info in
                          Path(f"/proc/{proxy.process.child.pid}/fdinfo").iterdir())
     return {"share": 100 * watched[-1] / sum(watched[-proxy.setup.workers:])}
 
 
+@each_turn
 def system_calls(proxy: Proxy) -> Figures:
     """Counted by strace, once the load has all the connections that it needs."""
-    with loads.wrk(proxy) as load:
-        wait_for_requests(proxy, load, 200 * proxy.setup.clients)
+    with loads.clients_of(proxy) as clients:
+        clients.busy(requests=200 * proxy.setup.clients)
         with running(["strace", "--follow-forks", "--summary-only", "--summary-columns",
                       "name,calls,errors", "--attach", proxy.process.child.pid],
-                     proxy.bench.folder) as strace:
-            while "attached" not in strace.log:
-                strace.check_running()
-                time.sleep(0.01)
-            before = proxy.origin.requests()
-            time.sleep(proxy.bench.seconds)
-            requests = proxy.origin.requests() - before
-            strace.child.send_signal(signal.SIGINT)
-            strace.child.wait(DEADLINE)
+                     proxy.site.folder) as strace:
+            strace.wait_for_log("attached")
+            requests = clients.busy(4 * proxy.bench.seconds).requests
+            strace.interrupt()
             rows = re.findall(r"^(\w+) +(\d+) *(\d*)$", strace.log, re.MULTILINE)
     calls = {name: int(count) for name, count, _ in rows}
     failed = next(int(errors or 0) for name, _, errors in rows if name == "total")
@@ -139,11 +149,15 @@ def system_calls(proxy: Proxy) -> Figures:
             "locks": calls.get("futex", 0) / requests * 1000}
 
 
+@each_turn
 def remembered_memory(proxy: Proxy) -> Figures:
     """Against a ringlb that remembers nothing, under a shorter stretch of the same load."""
-    with proxy_for(proxy.bench, dataclasses.replace(proxy.setup, remember=False)) as plain:
-        busy(plain)
-        without = plain.process.memory_mb()
-    with loads.wrk(proxy, keys=2 * REMEMBERED_KEYS) as load:
-        wait_for_requests(proxy, load, REMEMBERED_KEYS * 101 // 100)
-    return {"growth": proxy.process.memory_mb() - without}
+    def memory_after(requests: int, proxy: Proxy) -> float:
+        with loads.clients_of(proxy) as clients:
+            clients.busy(requests=requests)
+            return proxy.process.memory_mb()
+
+    forgetful = dataclasses.replace(proxy.setup, remember=False)
+    with proxy_for(proxy.bench, proxy.program, forgetful) as plain:
+        without = memory_after(REMEMBERED_KEYS // 10, plain)
+    return {"growth": memory_after(REMEMBERED_KEYS, proxy) - without}

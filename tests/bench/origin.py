@@ -1,14 +1,13 @@
-"""The upstreams: one nginx, which listens on a loopback address for each and counts requests."""
+"""The upstreams: one nginx, which listens on a loopback address for each."""
 
 import contextlib
-import http.client
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
-from processes import DEADLINE, fetch, free_ports, running
+from processes import free_ports, running
+from setups import SMALL_BYTES, UPLOAD_ANSWER, Setup
 
-LARGE_BYTES = 1 << 20
+CIPHER = "TLS_AES_128_GCM_SHA256"
 
 NGINX = """
 daemon off;
@@ -30,13 +29,21 @@ http {{
 }}
 """
 
+NGINX_TLS = f"""ssl_certificate ../site.pem;
+    ssl_certificate_key ../site.pem;
+    ssl_protocols TLSv1.3;
+    ssl_conf_command Ciphersuites {CIPHER};"""
+
 # `return` alone would answer an upload before reading it; a mirror makes nginx read it first.
+# Adding nothing to a file makes it forget the length, and send chunks of 16 KiB.
 SERVER = """
 server {{
-    {listen}
+    {directives}
     default_type text/html;
+    open_file_cache max=100;
     location / {{ return 200 "{small}"; }}
-    location = /large {{ root .; sendfile on; }}
+    location /stated/ {{ alias ./; sendfile on; tcp_nopush on; }}
+    location /chunked/ {{ alias ./; add_after_body /nothing; output_buffers 1 16k; }}
     location = /upload {{
         client_body_buffer_size 2m;
         mirror /nothing;
@@ -44,39 +51,38 @@ server {{
         error_page 404 = @read;
     }}
     location = /nothing {{ internal; return 204; }}
-    location @read {{ return 200 "read"; }}
+    location @read {{ add_header X-Read $content_length; return 200 "{read}"; }}
     location = /forwarded {{
         return 200 "$http_x_forwarded_for $http_x_forwarded_proto $http_x_forwarded_host";
     }}
-    location = /status {{ stub_status; }}
 }}
 """
 
 
-def nginx_command(folder: Path, name: str, connections: int, directives: str) -> list[object]:
+def nginx_arguments(folder: Path, name: str, connections: int, directives: str) -> list[object]:
     config = NGINX.format(name=name, connections=connections, http=directives)
     (folder / f"{name}.conf").write_text(config)
-    return ["nginx", "-p", folder, "-c", f"{name}.conf", "-e", "stderr"]
+    return ["-p", folder, "-c", f"{name}.conf", "-e", "stderr"]
 
 
-@dataclass
-class Origin:
-    addresses: list[str]
-    status: http.client.HTTPConnection
-
-    def requests(self) -> int:
-        return int(fetch(self.status, "/status").splitlines()[2].split()[2])
+def origin_command(folder: Path, directives: str) -> list[object]:
+    """It serves the folder's files as /stated/NAME and /chunked/NAME."""
+    server = SERVER.format(directives=directives, small="x" * SMALL_BYTES, read=UPLOAD_ANSWER)
+    return ["nginx", *nginx_arguments(folder, "origin", 19000, server)]
 
 
 @contextlib.contextmanager
-def origin_of(count: int, folder: Path) -> Iterator[Origin]:
+def origin_of(setup: Setup, folder: Path) -> Iterator[list[str]]:
+    """Gives the addresses."""
     [port] = free_ports(1)
-    hosts = [f"127.1.{number // 250}.{number % 250 + 1}" for number in range(count)]
-    (folder / "large").write_bytes(b"x" * LARGE_BYTES)
-    server = SERVER.format(small="x" * 1024, listen="\n".join(
-        f"listen {host}:{port} backlog=4096;" for host in hosts))
-    status = http.client.HTTPConnection(hosts[-1], port, timeout=DEADLINE)
-    with running(nginx_command(folder, "origin", 19000, server), folder) as process, \
-            contextlib.closing(status):
+    hosts = [f"127.1.{number // 250}.{number % 250 + 1}"
+             for number in range(min(setup.upstreams, setup.addresses_max))]
+    for size in {request.answer_bytes for request in setup.requests}:
+        (folder / str(size)).write_bytes(b"x" * size)
+    protocol = {"http1": "", "https": "ssl", "http2": "http2"}[setup.upstream]
+    directives = [*(f"listen {host}:{port} backlog=4096 {protocol};" for host in hosts),
+                  NGINX_TLS * (setup.upstream == "https"),
+                  "add_header X-Upstream $server_addr;" * setup.pinned]
+    with running(origin_command(folder, "\n    ".join(directives)), folder) as process:
         process.wait_for_port(port, hosts[-1])
-        yield Origin([f"{host}:{port}" for host in hosts], status)
+        yield [f"{host}:{port}" for host in hosts]

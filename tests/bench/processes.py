@@ -4,6 +4,7 @@ import contextlib
 import http.client
 import os
 import re
+import signal
 import socket
 import subprocess
 import tempfile
@@ -16,6 +17,7 @@ from common import BenchError
 
 DEADLINE = 60
 LOOPBACK = "127.0.0.1"
+SEARCH_PATH = os.environ.get("PATH", "") + ":/usr/sbin"
 
 
 @dataclass
@@ -30,6 +32,10 @@ class Process:
     def check_running(self) -> None:
         if self.child.poll() is not None:
             raise BenchError(f"{self.child.args!r} ended early:\n{self.log[-2000:]}")
+
+    def interrupt(self) -> None:
+        self.child.send_signal(signal.SIGINT)
+        self.child.wait(DEADLINE)
 
     def cpu_ns(self) -> int:
         """The scheduler's run time over all threads, from the clock of clock_getcpuclockid(3)."""
@@ -61,13 +67,13 @@ class Process:
 
 
 @contextlib.contextmanager
-def running(command: Sequence[object], folder: Path, cores: set[int] | None = None
-            ) -> Iterator[Process]:
+def running(command: Sequence[object], folder: Path, cores: set[int] | None = None,
+            **environment: str) -> Iterator[Process]:
     """Without `cores`, it runs where this process does."""
     pin = ["taskset", "--cpu-list", ",".join(map(str, cores))] if cores else []
-    path = os.environ.get("PATH", "") + ":/usr/sbin"
     with tempfile.NamedTemporaryFile(dir=folder) as log, subprocess.Popen(
-            [*pin, *map(str, command)], cwd=folder, env=os.environ | {"PATH": path},
+            [*pin, *map(str, command)], cwd=folder,
+            env=os.environ | {"PATH": SEARCH_PATH} | environment,
             stdin=subprocess.DEVNULL, stdout=log, stderr=log) as child:
         try:
             yield Process(child, Path(log.name))

@@ -20,9 +20,10 @@ from statistics import median
 import control_plane
 import loads
 from common import machine, parser_for, positive, publish, run_main, table
-from contenders import Bench, Setup, bench_for, proxy_for
-from origin import Origin
+from contenders import bench_for, proxy_for
+from control_plane import Origin
 from processes import DEADLINE, LOOPBACK, fetch
+from setups import Bench, Setup
 
 POOL = "/v1/pools/default"
 RING_ROWS = {
@@ -47,13 +48,14 @@ def timed(admin: http.client.HTTPConnection, method: str, path: str,
 
 
 def measure_ring(bench: Bench, _origin: Origin, size: int) -> list[float]:
-    with proxy_for(bench, Setup(upstreams=size, key="query")) as proxy, contextlib.closing(
+    setup = Setup(upstreams=size, key="query")
+    with proxy_for(bench, bench.programs[0], setup) as proxy, contextlib.closing(
             http.client.HTTPConnection(LOOPBACK, proxy.admin_port, timeout=DEADLINE)) as admin:
         proxy.process.share_cores(set(bench.cores))
         with loads.paced(proxy, clients=10) as latencies:
             time.sleep(bench.seconds / 2)
             add_ms, _ = timed(admin, "POST", "upstreams",
-                              {"name": "new", "address": proxy.origin.addresses[0]})
+                              {"name": "new", "address": proxy.site.upstreams[0]})
             time.sleep(bench.seconds / 10)
             remove_ms, _ = timed(admin, "DELETE", "upstreams/new")
         memory = [proxy.process.memory_mb(field) for field in ("VmRSS", "VmHWM")]
