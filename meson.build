@@ -37,7 +37,8 @@ libraries = [
   dependency('libcares', version: '>= 1.18'),
   dependency('zlib', version: '>= 1.2'),
   dependency('libpcre2-8', version: '>= 10.42'),
-  dependency('jose', version: '>= 11'),
+  dependency('jose', version: '>= 11').partial_dependency(compile_args: true), # loaded on demand
+  dependency('dl'),
   dependency('hiredis', version: '>= 0.14'),
   dependency('threads'),
   cc.find_library('m'),

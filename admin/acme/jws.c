@@ -1,9 +1,10 @@
 /* On libjose. */
 #include "admin/acme/jws.h"
 
-#include <jose/jose.h>
 #include <stdio.h>
 #include <string.h>
+
+#include "admin/acme/libjose.h"
 
 #define SECRET_TEXT_MAX 1024
 #define SECRET_BYTES_MIN 16
@@ -13,7 +14,7 @@ json_t *jws_new_key(void)
 {
     json_auto_t *key = json_pack("{ss}", "alg", "ES256");
 
-    return key && jose_jwk_gen(NULL, key) ? json_incref(key) : NULL;
+    return key && libjose.jwk_gen(NULL, key) ? json_incref(key) : NULL;
 }
 
 /* Only the members of RFC 7638, 3.2, since CAs compare keys in different ways. */
@@ -29,9 +30,9 @@ static json_t *sign(const json_t *key, json_t *header, const json_t *payload)
 {
     json_auto_t *signature = json_pack("{so}", "protected", header);
     json_auto_t *jws =
-        json_pack("{so}", "payload", payload ? jose_b64_enc_dump(payload) : json_string(""));
+        json_pack("{so}", "payload", payload ? libjose.b64_enc_dump(payload) : json_string(""));
 
-    return jws && signature && jose_jws_sig(NULL, jws, signature, key) ? json_incref(jws) : NULL;
+    return jws && signature && libjose.jws_sig(NULL, jws, signature, key) ? json_incref(jws) : NULL;
 }
 
 json_t *jws_sign(const json_t *key, const char *account, const char *url, const char *nonce,
@@ -46,7 +47,7 @@ json_t *jws_sign(const json_t *key, const char *account, const char *url, const 
 
 json_t *jws_key_authorization(const json_t *key, const char *token)
 {
-    json_auto_t *thumbprint = jose_jwk_thp(NULL, key, "S256");
+    json_auto_t *thumbprint = libjose.jwk_thp(NULL, key, "S256");
 
     return thumbprint ? json_sprintf("%s.%s", token, json_string_value(thumbprint)) : NULL;
 }
@@ -64,11 +65,11 @@ static json_t *decode_secret(char *text)
     for (size_t i = 0; i < length; i++)
         text[i] = text[i] == '+' ? '-' : text[i] == '/' ? '_' : text[i];
 
-    size_t size = jose_b64_dec_buf(text, length, bytes, sizeof(bytes));
+    size_t size = libjose.b64_dec_buf(text, length, bytes, sizeof(bytes));
     if (size < SECRET_BYTES_MIN || size > sizeof(bytes))
         return NULL;
     return json_pack("{ss so}", "kty", "oct", "k",
-                     jose_b64_enc(bytes, size < HMAC_BLOCK_BYTES ? HMAC_BLOCK_BYTES : size));
+                     libjose.b64_enc(bytes, size < HMAC_BLOCK_BYTES ? HMAC_BLOCK_BYTES : size));
 }
 
 int jws_read_secret(json_t **out, const char *path, struct problem *problem)

@@ -1,5 +1,5 @@
 /* Account keys, as JWKs, and what is signed with them. Each function that returns JSON gives a new
- * reference, or NULL on failure. */
+ * reference, or NULL on failure. libjose_load() must have succeeded. */
 #pragma once
 
 #include <jansson.h>

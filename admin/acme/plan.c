@@ -5,6 +5,7 @@
 
 #include "admin/acme/acme.h"
 #include "admin/acme/jws.h"
+#include "admin/acme/libjose.h"
 
 static void sort_names(json_t *names)
 {
@@ -98,6 +99,8 @@ int acme_plan_new(struct acme_plan **out, const json_t *config, const char *conf
     int error = acme_settings_new(&plan->settings, config, config_path, state_file, problem);
     if (!error && json_array_size(plan->settings->certificates))
         error = list_wanted(plan, problem);
+    if (!error && (plan->wanted || plan->settings->key_file))
+        error = libjose_load(problem);
     if (!error)
         error = read_files(plan, problem);
     if (error)

@@ -1,12 +1,13 @@
 /* On OpenSSL. Its error queue belongs to the thread, and is left empty. */
 #include "admin/acme/x509.h"
 
-#include <jose/b64.h>
 #include <openssl/err.h>
 #include <openssl/pem.h>
 #include <openssl/x509v3.h>
 #include <string.h>
 #include <time.h>
+
+#include "admin/acme/libjose.h"
 
 #define COMMON_NAME_MAX 64 /* RFC 5280, appendix A.1 */
 
@@ -84,7 +85,7 @@ json_t *x509_request(const char *key_pem, const json_t *names)
         X509_REQ_sign(request, key, EVP_sha256()) > 0)
         length = i2d_X509_REQ(request, &der);
 
-    json_t *encoded = length > 0 ? jose_b64_enc(der, (size_t)length) : NULL;
+    json_t *encoded = length > 0 ? libjose.b64_enc(der, (size_t)length) : NULL;
     OPENSSL_free(der);
     X509_REQ_free(request);
     EVP_PKEY_free(key);
@@ -153,7 +154,7 @@ static json_t *encode_serial(const X509 *leaf)
     long length;
 
     if (size > 0 && ASN1_get_object(&content, &length, &tag, &class, size) == 0)
-        encoded = jose_b64_enc(content, (size_t)length);
+        encoded = libjose.b64_enc(content, (size_t)length);
     OPENSSL_free(der);
     return encoded;
 }
@@ -163,8 +164,8 @@ json_t *x509_renewal_id(const char *chain)
     X509 *leaf = chain ? read_leaf(chain) : NULL;
     const ASN1_OCTET_STRING *authority = leaf ? X509_get0_authority_key_id(leaf) : NULL;
     json_auto_t *serial = authority ? encode_serial(leaf) : NULL;
-    json_auto_t *issuer = serial ? jose_b64_enc(ASN1_STRING_get0_data(authority),
-                                                (size_t)ASN1_STRING_length(authority))
+    json_auto_t *issuer = serial ? libjose.b64_enc(ASN1_STRING_get0_data(authority),
+                                                   (size_t)ASN1_STRING_length(authority))
                                  : NULL;
 
     X509_free(leaf);

@@ -1,5 +1,6 @@
 /* Certificates' keys, signing requests, and what we read in a certificate. PEM comes and goes as
- * text. Each function that returns JSON gives a new string, or NULL on failure. */
+ * text. Each function that returns JSON gives a new string, or NULL on failure. Those that give
+ * base64url need libjose_load() to have succeeded. */
 #pragma once
 
 #include <jansson.h>

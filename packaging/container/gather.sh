@@ -5,8 +5,10 @@
 set -euo pipefail
 binary=$1 root=$2
 
+# ringlb loads libjose only for ACME, so ldd does not list it.
 libraries() {
-    ldd "$binary" | grep -o '/[^ ]*'
+    local jose=(/usr/lib/*/libjose.so.0)
+    { ldd "$binary" && ldd "${jose[0]}" && echo "${jose[0]}"; } | grep -o '/[^ ]*' | sort -u
 }
 
 # iconv loads these to read a config that was saved as UTF-16 or UTF-32.

@@ -8,6 +8,7 @@
 #include <stdlib.h>
 
 #include "admin/acme/jws.h"
+#include "admin/acme/libjose.h"
 #include "admin/acme/schedule.h"
 #include "admin/acme/times.h"
 #include "admin/acme/x509.h"
@@ -292,6 +293,12 @@ static void wrong_fields_are_refused(void **state)
         assert_null(settings_of("[\":80\"]", wrong[i], NULL));
 }
 
+static int load_libjose(void **state)
+{
+    (void)state;
+    return libjose_load(&(struct problem){0});
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -309,5 +316,5 @@ int main(void)
         cmocka_unit_test(wrong_fields_are_refused),
     };
 
-    return cmocka_run_group_tests(tests, NULL, NULL);
+    return cmocka_run_group_tests(tests, load_libjose, NULL);
 }
