@@ -31,7 +31,7 @@ def run_as_image(ringlb, echo, tmp_path):
                     "--upstream", echo("a").address, "--shutdown-delay", "0s", env=variables)
         cookies = wait_until(lambda: lb.get().all("Set-Cookie"), "a check to pass in time")
         assert cookies[0].startswith("ringlb=")
-        assert lb.admin.get("/v1/config")["pools"]["default"]["via"] is False
+        assert json.loads(text)["pools"]["default"]["via"] is False
         _, *probe = json.loads(re.search(r"^HEALTHCHECK .* CMD (.*)", CONTAINERFILE, re.M)[1])
         assert run_ringlb(*probe, env={"RINGLB_ADMIN": lb.admin.address}).returncode == 0
         return json.loads(text)

@@ -20,8 +20,8 @@ def demo(spawn, tmp_path):
     scratch, started = tmp_path / "scratch", []
     scratch.mkdir()
 
-    def start(**options):
-        variables = {"RINGLB": str(RINGLB), "TMPDIR": str(scratch)}
+    def start(binary=RINGLB, **options):
+        variables = {"RINGLB": str(binary), "TMPDIR": str(scratch)}
         started.append(spawn(ROOT / "examples/demo.sh", env=variables, **options))
         return started[0]
 
@@ -30,17 +30,29 @@ def demo(spawn, tmp_path):
     assert not list(scratch.iterdir())
 
 
-def test_the_demo_shows_stickiness_balance_and_moves_and_then_exits(demo):
+def test_the_demo_keeps_users_logged_in_through_a_scale_up_and_a_drain(demo):
     run = demo()
     assert run.wait() == 0, run.log
-    sticky, added, removed = re.split("Add a fourth server|Remove b", run.log)
-    assert "alice  a a a a a" in sticky and "bob    b b b b b" in sticky and "33.2%" in sticky
-    assert set(re.findall(r"from \w to (\w)", added)) == {"d"} and "stays on" in added
-    assert set(re.findall(r"from (\w) to \w", removed)) == {"b"} and "stays on" in removed
+    _, added, drained, asked, ring = re.split("Add a fourth|Drain b|Ask what|For caches", run.log)
+    assert "4 new users log in: 1 on a, 1 on b, 1 on c, 1 on d" in added
+    assert "16 of 16 users are still logged in" in added and "ends 0 sessions" in added
+    assert re.search(r"3 new users log in: [^b]+\n", drained) and "ends 0 sessions" in drained
+    assert re.search(r"19 of 19 users are still logged in: .*5 on b", drained)
+    assert "ends 5 sessions" in asked
+    assert set(re.findall(r"^  [abc] +(\w) ", ring, re.M)) == {"d"} and "24.55%" in ring
+
+
+def test_the_demo_fails_if_a_user_is_logged_out(demo, tmp_path):
+    (tmp_path / "examples").symlink_to(RINGLB.parent / "examples")
+    forgetful = tmp_path / "ringlb"
+    forgetful.write_text(f'#!/bin/bash\nexec "{RINGLB}" "${{@/%-cookie/-cookie=off}}"\n')
+    forgetful.chmod(0o755)
+    run = demo(forgetful)
+    assert run.wait() == 1 and re.search(r"FAILED: \d+ of 16 users were logged out", run.log)
 
 
 @pytest.mark.parametrize("ending", ["Enter", signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
-def test_at_a_terminal_the_demo_stays_up_until_it_is_ended(demo, own, ending):
+def test_at_a_terminal_the_demo_stays_up_until_it_is_ended(demo, own, ending, tmp_path):
     keyboard, terminal = (own(open(end, "r+b", buffering=0)) for end in pty.openpty())
     run, screen = demo(stdin=terminal, stdout=terminal, stderr=terminal), bytearray()
     os.set_blocking(keyboard.fileno(), False)
@@ -49,7 +61,7 @@ def test_at_a_terminal_the_demo_stays_up_until_it_is_ended(demo, own, ending):
     suggested = re.findall(r"curl (.*)\r", screen.decode().partition("try:")[2])
     assert len(suggested) == 3
     for arguments in suggested:
-        assert curl(*shlex.split(arguments)).status in (200, 201)
+        assert curl(*shlex.split(arguments), cwd=tmp_path).status == 200
 
     if ending == "Enter":
         keyboard.write(b"\n")
