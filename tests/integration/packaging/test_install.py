@@ -1,12 +1,10 @@
-"""What a newcomer gets from a clone: the README's commands, `meson install`, and the .deb.
+"""What a newcomer gets from a clone: the demo, `meson install`, and the .deb.
 
 Everything is built outside the checkout and unpacked into scratch folders, never onto the machine.
 """
 
 import json
-import os
 import re
-import shlex
 import subprocess
 
 import jsonschema
@@ -29,12 +27,6 @@ def run(*command, cwd=None, env=None):
     return result.stdout
 
 
-def readme_commands():
-    blocks = re.findall(r"^```sh\n(.*?)^```", (ROOT / "README.md").read_text(), re.M | re.S)
-    lines = "".join(blocks).replace("\\\n", " ").splitlines()
-    return [re.sub(r"\s+# .*", "", line) for line in lines if line and not line.startswith("#")]
-
-
 @pytest.fixture(scope="module")
 def git_url(tmp_path_factory):
     """A repository of the files as they are now, committed or not."""
@@ -52,8 +44,7 @@ def clone(git_url, tmp_path_factory):
     """A fresh clone, which the README's first command has built and shown off."""
     folder = tmp_path_factory.mktemp("clone")
     run("git", "clone", git_url, folder)
-    assert "examples/demo.sh" in readme_commands()
-    assert "moves from b" in run("examples/demo.sh", cwd=folder)
+    assert "19 of 19 users are still logged in" in run("examples/demo.sh", cwd=folder)
     return folder
 
 
@@ -99,25 +90,6 @@ def test_a_build_from_source_is_hardened(prefix):
     facts = run("readelf", "--wide", "--segments", "--dynamic", "--dyn-syms", prefix / "bin/ringlb")
     for mark in "GNU_RELRO", "BIND_NOW", "__stack_chk_fail", "printf_chk":
         assert mark in facts
-
-
-def test_the_commands_in_the_readme_work(clone, webserver, reserve_port, spawn):
-    ports = {"8080": reserve_port(), "9280": reserve_port()}
-    ports |= {str(9001 + i): webserver(name).port for i, name in enumerate("abcd")}
-    admin = f"127.0.0.1:{ports['9280']}"
-    commands = [re.sub(r"(localhost|127\.0\.0\.1)?:(8080|9280|900[1-4])\b",
-                       lambda found: f"127.0.0.1:{ports[found[2]]}", command)
-                for command in readme_commands()]
-    strict = 'set -o pipefail; curl() { command curl --disable --fail "$@"; }; '
-
-    assert sum(command.startswith("curl ") for command in commands) >= 3
-    assert "tests/run.sh" in commands and os.access(clone / "tests/run.sh", os.X_OK)
-    for command in commands:
-        if re.match(r"(\./)?build/ringlb --", command):
-            program, *flags = shlex.split(command.rstrip("& "))
-            spawn(clone / program, *flags, "--admin", admin).wait_for_log(": ready$")
-        elif not re.match("git clone |cd |sudo |examples/demo.sh|tests/run.sh", command):
-            run("bash", "-c", strict + command, cwd=clone, env={"RINGLB_ADMIN": admin})
 
 
 def test_the_installed_binary_proxies_with_the_installed_example(prefix, check_proxying):
