@@ -3,8 +3,8 @@
 #
 #     tests/run.sh [all | PASS...]
 #
-# The passes are release, address, thread and fuzz; docs/testing.md says what each does. The default
-# is release, which runs every test once.
+# The passes are release, address, thread, fuzz and recipes; docs/testing.md says what each does.
+# The default is release, which runs every unit and integration test once.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source tools/stage.sh
@@ -43,11 +43,20 @@ fuzz() {
     tests/fuzz/run.sh
 }
 
+# A file's tests share its servers, so each file goes to one worker.
+recipes() {
+    tools/setup.sh recipes
+    configure build
+    ninja -C build --quiet ringlb
+    RINGLB=build/ringlb /usr/bin/python3 -m pytest --quiet --numprocesses=4 --dist=loadfile \
+        tests/recipes
+}
+
 (($#)) || set -- release
-[[ $* != all ]] || set -- release address thread fuzz
+[[ $* != all ]] || set -- release address thread fuzz recipes
 for pass in "$@"; do
-    if [[ ! $pass =~ ^(release|address|thread|fuzz)$ ]]; then
-        echo "usage: $0 [all | release address thread fuzz]" >&2
+    if [[ ! $pass =~ ^(release|address|thread|fuzz|recipes)$ ]]; then
+        echo "usage: $0 [all | release address thread fuzz recipes]" >&2
         exit 2
     fi
 done

@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
 # Installs the packages that are missing.
 #
-#     tools/setup.sh [build | test | lint | image | container]
+#     tools/setup.sh [build | test | recipes | lint | image | container]
 #
 # build: enough to compile ringlb and run the demo. test (the default): that, and what the tests
-# and benchmarks use. lint: that, and the linters. image: what the Containerfile needs inside.
-# container: what tests/container/run.sh needs to build and run the image.
+# and benchmarks use. recipes: that, and the applications that tests/recipes runs, some from npm.
+# lint: as for test, and the linters. image: what the Containerfile needs inside. container: what
+# tests/container/run.sh needs to build and run the image.
 set -euo pipefail
 
 build=(
@@ -23,13 +24,14 @@ tests=(
     tomcat10-common default-jre-headless pebble redis-server
     llhttp # for tests/compat, which builds release 0.1.0
 )
+applications=(php-cgi varnish)
 linters=(clang-format clang-tidy flake8 shellcheck mypy)
 container=(buildah podman runc uidmap mmdebstrap curl openssl)
 
 # The tests start their own copies of these servers, so the system's must not run.
 declare -A services=(
     [nginx-light]=nginx [haproxy]=haproxy [etcd-server]=etcd [prometheus]=prometheus
-    [redis-server]=redis-server
+    [redis-server]=redis-server [varnish]="varnish varnishncsa"
 )
 policy=/usr/sbin/policy-rc.d
 
@@ -57,15 +59,15 @@ forbid_starting_services() {
 }
 
 install_missing() {
-    local missing=() new_services=() package
+    local missing=() new_services=() package service
     for package in "$@"; do
         if [[ $package == llhttp ]]; then
             is_installed libllhttp-dev || is_installed node-llhttp || missing+=(llhttp)
         elif ! is_installed "$package"; then
             missing+=("$package")
-            if [[ -v services[$package] && ! -e /etc/init.d/${services[$package]} ]]; then
-                new_services+=("${services[$package]}")
-            fi
+            for service in ${services[$package]:-}; do
+                [[ -e /etc/init.d/$service ]] || new_services+=("$service")
+            done
         fi
     done
     ((${#missing[@]})) || return 0
@@ -79,19 +81,34 @@ install_missing() {
     ((${#new_services[@]} == 0)) || forbid_starting_services
     as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq --yes --no-install-recommends \
         -o DPkg::Lock::Timeout=300 "${missing[@]/#llhttp/$(llhttp_package)}" </dev/null
-    for package in "${new_services[@]}"; do
-        as_root systemctl --quiet disable "$package" || echo "$package may start at boot." >&2
+    for service in "${new_services[@]}"; do
+        as_root systemctl --quiet disable "$service" || echo "$service may start at boot." >&2
     done
 }
+
+# Exactly the lock file's versions, without running their scripts. A copy of it records success.
+install_node_modules() (
+    cd "$(dirname "$0")/../tests/recipes/apps"
+    cmp --silent package-lock.json node_modules/.installed && return
+    echo "Installing: the npm packages of tests/recipes/apps"
+    npm ci --ignore-scripts --engine-strict --no-audit --no-fund --no-update-notifier </dev/null
+    cp package-lock.json node_modules/.installed
+)
 
 case ${1:-test} in
 build) wanted=("${build[@]}") ;;
 test) wanted=("${build[@]}" "${tests[@]}") ;;
+recipes)
+    wanted=("${build[@]}" "${tests[@]}" "${applications[@]}")
+    # A Node.js from elsewhere will do, and may conflict with Debian's npm.
+    command -v node >/dev/null || wanted+=(nodejs)
+    command -v npm >/dev/null || wanted+=(npm)
+    ;;
 lint) wanted=("${build[@]}" "${tests[@]}" "${linters[@]}") ;;
 image) wanted=("${build[@]}" ca-certificates) ;;
 container) wanted=("${container[@]}") ;;
 *)
-    echo "usage: $0 [build | test | lint | image | container]" >&2
+    echo "usage: $0 [build | test | recipes | lint | image | container]" >&2
     exit 2
     ;;
 esac
@@ -102,3 +119,4 @@ else
     echo "There is no apt here. Make sure that you have your system's equivalents of these:"
     echo "${wanted[*]}" | fold --spaces --width 96 | sed 's/^/    /'
 fi
+[[ ${1:-} != recipes ]] || install_node_modules

@@ -1,4 +1,4 @@
-"""Debian's Tomcat, serving a folder of files."""
+"""Debian's Tomcat, serving a folder of files and JSP pages."""
 
 from .process import Process
 from .servers import Server
@@ -21,11 +21,18 @@ WEB = """<web-app xmlns="https://jakarta.ee/xml/ns/jakartaee" version="6.0">
     <servlet-class>org.apache.catalina.servlets.DefaultServlet</servlet-class>
   </servlet>
   <servlet-mapping><servlet-name>files</servlet-name><url-pattern>/</url-pattern></servlet-mapping>
+  <servlet>
+    <servlet-name>jsp</servlet-name>
+    <servlet-class>org.apache.jasper.servlet.JspServlet</servlet-class>
+  </servlet>
+  <servlet-mapping>
+    <servlet-name>jsp</servlet-name><url-pattern>*.jsp</url-pattern>
+  </servlet-mapping>
 </web-app>"""
 
 
 class Tomcat(Server):
-    """`options` are attributes of its connector."""
+    """`options` are attributes of its connector. Pages find `name` in the variable NAME."""
 
     def __init__(self, name, folder, files, options=""):
         super().__init__(name, folder)
@@ -38,5 +45,5 @@ class Tomcat(Server):
             f"-Dcatalina.home={HOME}", f"-Dcatalina.base={self.folder}",
             f"-Djava.io.tmpdir={self.folder}", "-Djava.net.preferIPv4Stack=true",
             "-cp", f"{HOME}/bin/bootstrap.jar:{HOME}/bin/tomcat-juli.jar:{HOME}/lib/*",
-            "org.apache.catalina.startup.Bootstrap", "start"], self.folder)
+            "org.apache.catalina.startup.Bootstrap", "start"], self.folder, {"NAME": name})
         self.process.wait_for_log("Server startup in", timeout=300)
