@@ -1,4 +1,5 @@
 /* The table of a pool's fields. */
+#include "admin/config/advice_codes.h"
 #include "admin/config/route_rules.h"
 #include "admin/config/rules.h"
 #include "admin/config/syntax.h"
@@ -147,6 +148,8 @@ static const struct config_field pool_fields[] = {
     {"via", CONFIG_BOOLEAN, CONFIG_OPTIONAL, .fallback = "true",
      .about = "Add a Via header to requests. An nginx upstream then compresses its answers only "
               "if gzip_proxied is set."},
+    {"ignore_advice", CONFIG_CHOICE, CONFIG_LIST, .choices = advice_codes, .max_items = 32,
+     .fallback = "[]", .about = "Codes of advice that is not to be given for this pool."},
     {"attempts", CONFIG_INTEGER, .min = 1, .max = ATTEMPTS_MAX, .fallback = "3",
      .about = "Times that one request may be sent. Failed connects do not count."},
     {"retry_on", CONFIG_INTEGER, CONFIG_LIST, STATUS_LIST,

@@ -59,6 +59,8 @@ static const struct verb verbs[] = {
     {"certificates", "", "list the certificates, and when they expire", 0, 0, 0, false,
      show_certificates, print_certificates},
     {"fleet", "", "list the instances that share etcd", 0, 0, 0, false, show_fleet, print_fleet},
+    {"doctor", "", "say what is wrong with the set-up, and the fix", 0, 0, 0, false, show_advice,
+     print_advice},
     {"health", "", "succeed if it serves, and is not stopping", 0, 0, 0, false, show_health,
      print_health},
     {"reload", "", "read the config file again", 0, 0, OPTION_DRY_RUN, false, change_reload,
@@ -87,7 +89,7 @@ static const char options_help[] =
     "  --client ADDRESS   who connects (else 127.0.0.1)\n"
     "  --listener NAME    else the one on the URL's port\n"
     "\nExit status: 0 done, 1 refused, 2 bad usage, 3 API unreachable, 4 not allowed,\n"
-    "5 no such pool or upstream, 6 --wait timed out.\n";
+    "5 no such pool or upstream, 6 --wait timed out, 7 doctor has advice.\n";
 
 static void print_help(FILE *out)
 {
@@ -174,6 +176,8 @@ static enum ctl_status run_verb(const struct verb *verb, const struct options *o
         warn_of_change(&command, reply);
     if (!status && (options->given & OPTION_WAIT) && !(options->given & OPTION_DRY_RUN))
         status = drain_wait(&command);
+    if (!status && verb->run == show_advice)
+        status = advice_status(reply);
     json_decref(reply);
     json_decref(listing);
     admin_client_free(command.client);

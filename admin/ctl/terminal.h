@@ -16,6 +16,7 @@ enum ctl_status {
     CTL_DENIED = 4,
     CTL_NOT_FOUND = 5,
     CTL_TIMED_OUT = 6,
+    CTL_ADVICE = 7,
 };
 
 #define TERMINAL_TEXT_MAX 2048 /* longer text is cut, and ends in "..." */

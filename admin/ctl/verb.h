@@ -22,6 +22,11 @@ void warn_of_trouble(const char *pool, const json_t *trouble); /* on stderr; NUL
 verb_run show_certificates;
 verb_print print_certificates;
 
+/* doctor.c */
+verb_run show_advice;
+verb_print print_advice;
+enum ctl_status advice_status(const json_t *reply);
+
 /* health.c */
 verb_run show_health;
 verb_print print_health;

@@ -45,7 +45,9 @@ struct fleet {
 struct fleet_waiter {
     struct list link;
     struct fleet *fleet;
-    struct api_request *request;
+    struct api_request *request; /* NULL for a caller of fleet_list() */
+    void (*done)(void *context, const json_t *instances);
+    void *context;
     struct etcd_call *call;
 };
 
@@ -197,7 +199,11 @@ static json_t *describe_fleet(const struct fleet *fleet, const json_t *reads)
 
 static void answer(struct fleet_waiter *waiter, const json_t *reads, const char *failure)
 {
-    if (reads)
+    json_auto_t *instances = reads && waiter->done ? list_instances(waiter->fleet, reads) : NULL;
+
+    if (waiter->done)
+        waiter->done(waiter->context, instances);
+    else if (reads)
         api_reply_json(waiter->request, 200, describe_fleet(waiter->fleet, reads));
     else
         api_reply_problem(waiter->request, 503, NULL, "cannot read from etcd (%s)", failure);
@@ -220,29 +226,44 @@ static json_t *reads_new(const char *prefix)
                      layout_state_range(prefix));
 }
 
+/* False when memory is out. */
+static bool ask_etcd(struct fleet_waiter model)
+{
+    struct fleet_waiter *waiter = malloc(sizeof(*waiter));
+
+    if (!waiter)
+        return false;
+    *waiter = model;
+    list_append(&model.fleet->waiters, &waiter->link);
+    struct etcd_request reads = {
+        .method = "kv/txn",
+        .body = reads_new(model.fleet->prefix),
+        .done = on_listed,
+        .context = waiter,
+    };
+    if (!model.request)
+        json_array_remove(json_object_get(reads.body, "success"), READ_STATE);
+    if (etcd_call_start(&waiter->call, model.fleet->client, &reads) < 0)
+        answer(waiter, NULL, "out of memory");
+    return true;
+}
+
 static void get_fleet(struct api_request *request)
 {
     struct fleet *fleet = api_context(request);
 
-    if (!fleet->registration) {
+    if (!fleet->registration)
         api_reply_json(request, 200, describe_fleet(fleet, NULL));
-        return;
-    }
-    struct fleet_waiter *waiter = malloc(sizeof(*waiter));
-    if (!waiter) {
+    else if (!ask_etcd((struct fleet_waiter){.fleet = fleet, .request = request}))
         api_reply_json(request, 200, NULL);
-        return;
-    }
-    *waiter = (struct fleet_waiter){.fleet = fleet, .request = request};
-    list_append(&fleet->waiters, &waiter->link);
-    struct etcd_request reads = {
-        .method = "kv/txn",
-        .body = reads_new(fleet->prefix),
-        .done = on_listed,
-        .context = waiter,
-    };
-    if (etcd_call_start(&waiter->call, fleet->client, &reads) < 0)
-        answer(waiter, NULL, "out of memory");
+}
+
+void fleet_list(struct fleet *fleet, void (*done)(void *context, const json_t *instances),
+                void *context)
+{
+    if (fleet->registration &&
+        !ask_etcd((struct fleet_waiter){.fleet = fleet, .done = done, .context = context}))
+        done(context, NULL);
 }
 
 const struct api_route fleet_routes[] = {

@@ -17,6 +17,11 @@ int fleet_new(struct fleet **out, struct control *control, const struct etcd_set
 /* This process's `id` and `name`, among other fields. Borrowed. */
 const json_t *fleet_identity(const struct fleet *fleet);
 
+/* Reads the instances' records from etcd, and calls `done` once: with a borrowed list of them, or
+ * with NULL on failure. Without etcd it does nothing. */
+void fleet_list(struct fleet *fleet, void (*done)(void *context, const json_t *instances),
+                void *context);
+
 /* Answers the requests that wait, so call it before the API is freed. The loop must then run until
  * it is idle, which takes at most a second: the lease is given back. Accepts NULL. */
 void fleet_free(struct fleet *fleet);

@@ -49,6 +49,7 @@ struct daemon {
     struct checks *checks;
     struct auto_rebalance *auto_rebalance;
     struct fleet *fleet;
+    struct advisor *advisor;
     struct tally *tally; /* NULL with neither etcd nor Redis */
     struct acme *acme;
     struct metrics_sources metrics;

@@ -1,4 +1,5 @@
 /* Makes the process's modules, plugs them together, and frees them in the order that they need. */
+#include "admin/advice/advisor.h"
 #include "admin/balance/auto_rebalance.h"
 #include "admin/dashboard/dashboard.h"
 #include "admin/discovery/discovery.h"
@@ -109,6 +110,11 @@ int modules_create(struct daemon *daemon, struct problem *problem)
     return error ? error : open_admin(daemon, problem);
 }
 
+static const struct tls_context *admin_tls(void *daemon)
+{
+    return credentials_context(((struct daemon *)daemon)->loaded->credentials);
+}
+
 int modules_complete(struct daemon *daemon, struct problem *problem)
 {
     struct api *api = daemon->api;
@@ -120,7 +126,9 @@ int modules_complete(struct daemon *daemon, struct problem *problem)
                           fleet_identity(daemon->fleet), problem);
     if (error)
         return error;
-    if (certificate_watch_new(&daemon->certificate_watch, daemon) < 0)
+    if (certificate_watch_new(&daemon->certificate_watch, daemon) < 0 ||
+        advisor_new(&daemon->advisor, &(struct advisor_sources){daemon->control, daemon->fleet,
+                                                                admin_tls, daemon}) < 0)
         return problem_no_memory(problem);
     daemon->metrics = (struct metrics_sources){daemon->access_log, daemon->acme};
     api_add_routes(api, index_routes, NULL);
@@ -135,6 +143,7 @@ int modules_complete(struct daemon *daemon, struct problem *problem)
     api_add_routes(api, routing_routes, NULL);
     api_add_routes(api, certificate_routes, daemon->acme);
     api_add_routes(api, fleet_routes, daemon->fleet);
+    api_add_routes(api, advice_routes, daemon->advisor);
     api_add_routes(api, tally_routes, daemon->tally);
     api_add_routes(api, metrics_routes, &daemon->metrics);
     api_add_routes(api, daemon_routes, daemon);
@@ -185,6 +194,8 @@ void modules_close_api(struct daemon *daemon)
     foresights_end(daemon->balancer);
     api_free(daemon->api);
     daemon->api = NULL;
+    advisor_free(daemon->advisor);
+    daemon->advisor = NULL;
 }
 
 void modules_free(struct daemon *daemon)

@@ -171,3 +171,8 @@ const struct worker_stats *balancer_stats(const struct balancer *balancer, unsig
 {
     return &balancer->workers[worker]->io.stats;
 }
+
+struct sampler *balancer_sampler(const struct balancer *balancer, unsigned worker)
+{
+    return &balancer->workers[worker]->sampler;
+}

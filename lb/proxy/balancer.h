@@ -11,6 +11,7 @@
 struct access_log;
 struct balancer;
 struct redis_settings;
+struct sampler;
 struct shared_keys;
 
 /* Starts the workers, which idle until the first snapshot. Borrows `control_loop` and
@@ -44,3 +45,4 @@ void balancer_free(struct balancer *balancer);
 
 unsigned balancer_worker_count(const struct balancer *balancer);
 const struct worker_stats *balancer_stats(const struct balancer *balancer, unsigned worker);
+struct sampler *balancer_sampler(const struct balancer *balancer, unsigned worker);

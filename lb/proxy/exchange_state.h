@@ -210,6 +210,9 @@ void outcome_note_answer(struct exchange *ex);
 void outcome_note_failure(struct exchange *ex, enum failure_kind kind, const char *reason);
 void outcome_note_client_left(struct exchange *ex);
 
+/* observe.c: for a final head that sampler_admit() has picked. */
+void observe_answer(struct exchange *ex, const struct head *response, struct sample_budget *budget);
+
 /* reply.c: answers of our own. */
 void reply_fault(struct exchange *ex, enum fault fault, const char *detail);
 enum step reply_redirect(struct exchange *ex);

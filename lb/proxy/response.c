@@ -84,6 +84,10 @@ static enum step relay_final(struct exchange *ex, struct head *head)
         (ex->routed.edits_response && route_edit_response(ex, head) < 0) ||
         keep_session(ex, head) < 0)
         return exchange_out_of_memory(ex);
+    struct sample_budget *budget =
+        sampler_admit(&ex->worker->sampler, ex->pool, &ex->key, exchange_now_ms(ex));
+    if (budget)
+        observe_answer(ex, head, budget);
     return ex->redis_wait && recall_hold_answer(ex, head) ? STEP_WAIT : send_final(ex, head);
 }
 

@@ -3,6 +3,7 @@
 
 #include <pthread.h>
 
+#include "lb/advice/sampler.h"
 #include "lb/channel/io_context.h"
 #include "lb/pool/queue.h"
 #include "lb/proxy/published.h"
@@ -37,6 +38,7 @@ struct worker {
     uv_async_t wakeup;
     pthread_t thread;
     struct io_context io; /* with the limits of the newest snapshot */
+    struct sampler sampler;
 };
 
 /* For the control thread. worker_start() returns 0 or -errno. worker_stop() waits for the end of

@@ -20,7 +20,8 @@ ENTRY = {"name": "d", "address": "127.0.0.1:1"}
 CALLS = [
     *(("GET", target, None, 200) for target in [
         "/", "/assets/main.js", "/assets/base.css", "/assets/icon.svg", "/openapi.json", "/healthz",
-        "/metrics", "/v1", "/v1/certificates", "/v1/config", "/v1/fleet", "/v1/pools", POOL]),
+        "/metrics", "/v1", "/v1/certificates", "/v1/config", "/v1/fleet", "/v1/pools", POOL,
+        "/v1/advice"]),
     *(("GET", f"{POOL}/{target}", None, 200) for target in [
         "upstreams", "upstreams/a", "balance", "balance?if_down=false", "hot-keys?limit=5",
         "lookup?key=alice", "lookup?ip=203.0.113.7", "ring?limit=2&offset=1",

@@ -1,0 +1,1 @@
+sources += files('names.c', 'observation.c', 'sampler.c')
