@@ -4,6 +4,8 @@ tries. Closed streams are in test_http2_endings.py, and malformed messages in te
 
 import struct
 
+from harness import connect
+from harness.certificates import tls_listener
 from harness.http2_peer import (COMPRESSION_ERROR, FLOW_CONTROL_ERROR, FRAME_SIZE,
                                 FRAME_SIZE_ERROR, PROTOCOL_ERROR, STREAM_CLOSED, Client)
 
@@ -53,6 +55,14 @@ ANSWERED = {
     "padded data": OPEN + frame(DATA, END_STREAM | PADDED, 1, b"\x02data\0\0"),
     "trailers": OPEN + frame(DATA, 0, 1, b"data") + ask(FIELD),
     "changes of table size": ask(b"\x20\x3f\xe1\x1f" + GET),
+    "a head cut within a field":
+        frame(HEADERS, END_STREAM, 1, GET[:4]) + frame(MORE, END_HEADERS, 1, GET[4:]),
+    "every setting": b"".join(map(setting, range(1, 7), [4096, 1, 100, 65535, FRAME_SIZE, 100]))
+    + ask(),
+    "an exclusive dependency": frame(PRIORITY, 0, 3, word(2**31 + 1) + b"\xff") + ask(),
+    "an empty field from the static table": ask(GET + b"\xba"),
+    "a field from the dynamic table": ask(GET + b"\x40\x01x\x01y\xbe"),
+    "a Huffman-coded field": ask(GET + b"\x00\x81\x1f\x81\x1f"),
     "a field that is never indexed": ask(GET + b"\x10\x01x\x01y"),
 }
 
@@ -74,6 +84,7 @@ REFUSED = {
         "a lower stream": ask(stream=5) + ask(stream=3),
         "a head on stream 0": ask(stream=0),
         "data on stream 0": frame(DATA, 0, 0, b"data"),
+        "priority on stream 0": frame(PRIORITY, 0, 0, bytes(5)),
         "a reset of stream 0": frame(RST_STREAM, 0, 0, word(8)),
         "settings on a stream": frame(SETTINGS, 0, 1),
         "a ping on a stream": frame(PING, 0, 1, bytes(8)),
@@ -85,6 +96,11 @@ REFUSED = {
         "too large a frame size": setting(5, 2**24),
         "a connection window of 0": frame(WINDOW_UPDATE, 0, 0, word(0)),
         "a stream window of 0": OPEN + frame(WINDOW_UPDATE, 0, 1, word(0)),
+        "a head that depends on itself":
+            frame(HEADERS, WHOLE | HAS_PRIORITY, 1, word(1) + b"\xff" + GET),
+        "a priority that depends on itself": frame(PRIORITY, 0, 1, word(1) + b"\xff"),
+        "a second head that does not end the stream": OPEN + frame(HEADERS, END_HEADERS, 1, FIELD),
+        "a pseudo-field in trailers": OPEN + ask(b"\x83"),
         "a push": OPEN + frame(PUSH, END_HEADERS, 1, word(2) + GET),
     },
     STREAM_CLOSED: {
@@ -110,9 +126,11 @@ REFUSED = {
         "a field that is cut short": ask(b"\x40"),
         "index 0": ask(GET + b"\x80"),
         "an index beyond the table": ask(GET + b"\xc6"),
+        "a name beyond the table": ask(GET + b"\x7f\x07\x00"),
         "a table size after a field": ask(GET + b"\x21"),
         "too large a table": ask(b"\x3f\xe2\x1f" + GET),
         "long Huffman padding": ask(GET + b"\x00\x01x\x82\x1f\xff"),
+        "Huffman's end symbol": ask(GET + b"\x00\x01x\x84\xff\xff\xff\xff"),
         "Huffman padding of zeros": ask(GET + b"\x00\x01x\x81\x18"),
     },
 }
@@ -142,3 +160,31 @@ def test_wrong_frames_get_their_error(echo, proxy):
             client, stream = after_sending(lb, data)
             client.wait(lambda: stream.reset is not None or client.goaways)
             assert code in (stream.reset, *(sent for _, sent in client.goaways)), name
+
+
+def test_frames_that_end_nothing_leave_the_connection_open(echo, proxy):
+    lb = proxy(echo())
+    client, _ = after_sending(lb, OPEN + frame(RST_STREAM, 0, 1, word(255)) +
+                              frame(PRIORITY, 0, 1, bytes(5)) + frame(WINDOW_UPDATE, 0, 0, word(1)))
+    client.ping()
+    assert not client.goaways
+
+
+def test_a_window_that_settings_made_negative_is_kept(echo, proxy):
+    lb = proxy(echo())
+    client, stream = after_sending(lb, setting(4, 3) + ask())
+    stream.stalled = True
+    client.wait(lambda: len(stream.body) == 3)
+    client.peer.send(setting(4, 1) + frame(WINDOW_UPDATE, 0, 1, word(3)))
+    client.wait(lambda: len(stream.body) > 3)
+    client.ping()
+    assert len(stream.body) == 4
+
+
+def test_a_wrong_preface_after_alpn_gets_no_http1_answer(echo, proxy, authority, site):
+    lb = proxy(echo(), top={"listeners": [tls_listener(site)]})
+    context = authority.client_context()
+    context.set_alpn_protocols(["h2"])
+    with connect(lb.address, tls=context) as peer:
+        peer.send(b"GET / HTTP/1.1\r\nHost: a\r\n\r\n")
+        assert b"HTTP/1.1" not in peer.read_to_end()
