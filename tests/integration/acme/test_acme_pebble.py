@@ -4,7 +4,7 @@ import stat
 
 import pytest
 
-from harness import wait_until
+from harness import DEADLINE, wait_until
 from harness.acme import acme_metric, encode, serial_of, stored, wait_for_certificate
 from harness.operations import editing, upgrade
 
@@ -90,15 +90,23 @@ def test_a_short_certificate_is_renewed_under_load(pebble, ordering, wrk, tmp_pa
     ca = pebble(refused_nonces=20, certificateValidityPeriod=60).start()
     ca.resolve("a.test")
     lb = ordering(ca, "a.test")
-    first = wait_for_certificate(lb, ca, "a.test")
-    entry = stored(tmp_path / "lb-acme", "a.test")[1]
-    assert 39000 <= entry["renew_ms"] - entry["starts_ms"] <= 41000
-
+    wait_for_certificate(lb, ca, "a.test")
     loads = [wrk(f"https://{lb.addresses[1]}/", *arguments, connections=2, pause_ms=200)
              for arguments in ([], ["--header", "Connection: close"])]
-    lb.wait_for_log("obtained a certificate", 2, timeout=100)
-    assert serial_of(lb, ca, "a.test") not in (first, None)
-    reports = [load.stop() for load in loads]
-    assert [report.failures for report in reports] == [0, 0]
-    renewed = stored(tmp_path / "lb-acme", "a.test")[1]
-    assert renewed["obtained_ms"] >= entry["renew_ms"] and renewed["key"] != entry["key"]
+
+    def entry():
+        return stored(tmp_path / "lb-acme", "a.test")[1]
+
+    serial = wait_for_certificate(lb, ca, "a.test")
+    old = wait_until(lambda: "chain" in (found := entry()) and found, "the stored certificate")
+    new = wait_until(lambda: (found := entry())["key"] != old["key"] and found, "a renewal",
+                     2 * DEADLINE)
+    wait_for_certificate(lb, ca, "a.test", other_than=serial)
+    assert [load.stop().failures for load in loads] == [0, 0]
+
+    # Newer pebbles give advice. Its window is wider than this lifetime, so it may mean at once.
+    if "renewalInfo" in wait_until(lambda: ca.get(ca.port, "/dir"), "the directory"):
+        lb.wait_for_log("on the CA's advice, renewing at")
+    else:
+        assert 39000 <= old["renew_ms"] - old["starts_ms"] <= 41000
+        assert new["obtained_ms"] >= old["renew_ms"]
