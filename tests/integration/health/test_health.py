@@ -1,5 +1,6 @@
 """Passive ejection and active checks."""
 
+import itertools
 import json
 import resource
 import select
@@ -9,6 +10,7 @@ import pytest
 
 from harness import DEADLINE, answer, config_of, wait_until
 from harness.certificates import Authority
+from harness.pauses import unless_paused
 
 KEYS = [f"key-{number}" for number in range(40)]
 CHECKS = {"path": "/healthz", "interval": "20ms", "timeout": "20s", "rise": 1, "fall": 1}
@@ -168,11 +170,18 @@ def test_rise_and_fall_count_checks_in_a_row_across_changes(scripted, proxy):
     lb = start_checking(proxy(server), rise=2, fall=3)
     script = [(500, True), (500, True), (200, True), (500, True), (500, True), (500, False),
               (200, False), (500, False), (200, False), (200, True)]
-    for weight, (status, healthy) in enumerate(script, 2):
-        answer_check(server, f"{status} Status")
-        wait_for_next_check(server)
-        assert is_healthy(lb, "a") == healthy
-        lb.admin.patch("upstreams/a", {"weight": weight})
+    weights = itertools.count(2)
+
+    def attempt():
+        for _ in range(2):  # whatever came before, it is now healthy with nothing counted
+            answer_check(server, "200 OK")
+        for status, healthy in script:
+            answer_check(server, f"{status} Status")
+            wait_for_next_check(server)
+            assert is_healthy(lb, "a") == healthy
+            lb.admin.patch("upstreams/a", {"weight": next(weights)})
+
+    unless_paused(attempt, 0.5)  # held up that long, ringlb repeats a failed check uncounted
 
 
 @pytest.mark.parametrize("expected, passing, failing", [

@@ -7,6 +7,7 @@ import pytest
 
 from harness import answer, request, wait_until
 from harness.certificates import tls_listener
+from harness.pauses import unless_paused
 from harness.slow_network import DelayingRelay, connect_narrow
 from harness.tcp_table import TIME_WAIT, find, is_held, ports_of
 
@@ -98,18 +99,24 @@ def test_a_tls_answer_with_framing_needs_no_close_notify(scripted, proxy, site):
 def test_an_upstream_that_says_close_gets_to_close_first(scripted, proxy, site, own, scheme):
     upstream = scripted(tls=site.server_context() if scheme == "https" else None)
     relay = own(DelayingRelay(upstream.address, 0.01))
-    client = proxy(f"{scheme}://{relay.address}", tls={"verify": False}).connect()
-    client.send(request())
-    server = upstream.accept()
-    server.read_request()
-    theirs, ours = ports_of(relay.peers[0])
-    server.send(answer(headers={"Connection": "close"}, body="text"))
-    if scheme == "https":
-        server.socket.unwrap()
-    server.close()
-    assert client.read_response().body == b"text"
-    wait_until(lambda: (found := find(theirs, ours)) and found.state == TIME_WAIT)
-    wait_until(lambda: not find(ours, theirs))
+    lb = proxy(f"{scheme}://{relay.address}", tls={"verify": False})
+
+    def attempt():
+        client = lb.connect()
+        client.send(request())
+        server = upstream.accept()
+        server.read_request()
+        theirs, ours = ports_of(relay.peers[-1])
+        server.send(answer(headers={"Connection": "close"}, body="text"))
+        if scheme == "https":
+            server.socket.unwrap()
+        server.close()
+        assert client.read_response().body == b"text"
+        wait_until(lambda: not find(ours, theirs))
+        wait_until(lambda: not (found := find(theirs, ours)) or found.state == TIME_WAIT)
+        assert find(theirs, ours), "ringlb closed first"
+
+    unless_paused(attempt, 0.5)  # for which ringlb waits
 
 
 @pytest.mark.parametrize("headers, limits", [({"Connection": "close"}, {}),

@@ -11,6 +11,7 @@ import pytest
 from harness import DEADLINE, config_of
 from harness.clients import Admin
 from harness.operations import editing
+from harness.pauses import unless_paused
 
 PAGE = 4096
 
@@ -79,16 +80,19 @@ def test_workers_and_the_api_carry_on_and_the_gap_is_reported(piped, echo, reser
 
 
 def test_a_stop_writes_out_both_logs_to_a_reader_that_is_behind(piped, echo):
-    log = piped(config_of(echo(), top={"access_log": "-"}))
-    for number in range(30):
-        assert log.lb.get(f"/{number}/" + "x" * 500).status == 200
-    log.log_long_lines(20)
-    log.lb.signal(signal.SIGTERM)
-    while log.read():
-        pass
-    assert log.lb.wait() == 0
-    assert len(re.findall(r"^\{.*\}$", log.text, re.M)) == 30
-    assert log.text.count(" error: ") == 20 and log.text.endswith(": stopped\n")
+    def attempt():
+        log = piped(config_of(echo(), top={"access_log": "-"}))
+        for number in range(30):
+            assert log.lb.get(f"/{number}/" + "x" * 500).status == 200
+        log.log_long_lines(20)
+        log.lb.signal(signal.SIGTERM)
+        while log.read():
+            pass
+        assert log.lb.wait() == 0
+        assert len(re.findall(r"^\{.*\}$", log.text, re.M)) == 30
+        assert log.text.count(" error: ") == 20 and log.text.endswith(": stopped\n")
+
+    unless_paused(attempt, 2)  # after which ringlb gives up on a reader
 
 
 def test_a_stop_does_not_wait_for_a_reader_that_never_reads(piped, echo):
