@@ -7,8 +7,8 @@
 #include "admin/acme/order.h"
 #include "admin/acme/times.h"
 #include "admin/acme/x509.h"
-#include "admin/etcd/codec.h"
 #include "lb/base/log.h"
+#include "lb/base/seed.h"
 
 #define SERVER_ERRORS_MAX 8
 
@@ -116,8 +116,7 @@ static void take_advice(struct ca *ca, struct claim *claim, const char *names)
 
     if (error == -ECANCELED)
         return;
-    if (!error &&
-        !schedule_advised(claim->entry, &schedule, ca->body, (uint64_t)etcd_random_id() / 2))
+    if (!error && !schedule_advised(claim->entry, &schedule, ca->body, seed_new()))
         error = problem_set(ca->problem, -EPROTO, NULL, "it has no valid window");
     if (error)
         schedule_not_advised(claim->entry, &schedule, error == -EAGAIN);

@@ -1,10 +1,10 @@
 /* On libjose. */
 #include "admin/acme/jws.h"
 
-#include <stdio.h>
 #include <string.h>
 
 #include "admin/acme/libjose.h"
+#include "lb/base/secret_file.h"
 
 #define SECRET_TEXT_MAX 1024
 #define SECRET_BYTES_MIN 16
@@ -59,8 +59,8 @@ static json_t *decode_secret(char *text)
     unsigned char bytes[SECRET_TEXT_MAX] = {0};
 
     text += strspn(text, " \t");
-    size_t length = strcspn(text, "= \t\r\n");
-    if (text[length + strspn(text + length, "= \t\r\n")])
+    size_t length = strcspn(text, "= \t");
+    if (text[length + strspn(text + length, "= \t")])
         return NULL;
     for (size_t i = 0; i < length; i++)
         text[i] = text[i] == '+' ? '-' : text[i] == '/' ? '_' : text[i];
@@ -75,16 +75,13 @@ static json_t *decode_secret(char *text)
 int jws_read_secret(json_t **out, const char *path, struct problem *problem)
 {
     static const char field[] = "acme.external_account.key_file";
-    char text[SECRET_TEXT_MAX + sizeof("\r\n")] = "";
-    FILE *file = fopen(path, "re");
-    int error = !file || (!fgets(text, sizeof(text), file) && ferror(file)) ? errno : 0;
+    char text[SECRET_TEXT_MAX + sizeof("\r\n")];
+    int length = secret_file_read(text, sizeof(text), path, field, problem);
 
-    if (file)
-        fclose(file);
-    if (error)
-        return problem_set(problem, -error, field, "cannot read %s: %s", path, strerror(error));
+    if (length < 0)
+        return length;
 
-    json_t *secret = strcspn(text, "\r\n") <= SECRET_TEXT_MAX ? decode_secret(text) : NULL;
+    json_t *secret = length <= SECRET_TEXT_MAX ? decode_secret(text) : NULL;
     if (!secret)
         return problem_set(problem, -EINVAL, field,
                            "the first line of %s must be the HMAC key: %d to %d bytes in base64url",

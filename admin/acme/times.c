@@ -5,7 +5,7 @@
 #include <string.h>
 #include <time.h>
 
-#include "admin/base/clock.h"
+#include "lb/base/clock.h"
 
 #define DIGITS "0123456789"
 

@@ -21,7 +21,7 @@ int file_write_all(int fd, struct span bytes)
     return 0;
 }
 
-static int replace(const char *path, struct span content, bool is_private)
+static int replace(const char *path, struct span content, mode_t mode, bool keeps_mode)
 {
     char temporary[PATH_MAX];
     struct stat former;
@@ -32,10 +32,10 @@ static int replace(const char *path, struct span content, bool is_private)
     if (snprintf(temporary, sizeof(temporary), "%s.tmp", path) >= (int)sizeof(temporary))
         return -ENAMETOOLONG;
     unlink(temporary); /* a crash may have left one */
-    int fd = open(temporary, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, is_private ? 0600 : 0644);
+    int fd = open(temporary, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, mode);
     if (fd < 0)
         return -errno;
-    if (exists && !is_private)
+    if (exists && keeps_mode)
         fchmod(fd, former.st_mode & ACCESSPERMS);
 
     int error = file_write_all(fd, content);
@@ -50,14 +50,14 @@ static int replace(const char *path, struct span content, bool is_private)
     return error;
 }
 
-int file_replace(const char *path, struct span content)
+int file_replace(const char *path, struct span content, mode_t mode)
 {
-    return replace(path, content, false);
+    return replace(path, content, mode, true);
 }
 
 int file_replace_private(const char *path, struct span content)
 {
-    return replace(path, content, true);
+    return replace(path, content, 0600, false);
 }
 
 int file_sync_folder(const char *path)

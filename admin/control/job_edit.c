@@ -109,7 +109,7 @@ static int put_routes(const struct control *control, const json_t *routes, json_
 static int next_state(const struct control *control, const struct change *change, json_t **state,
                       struct problem *problem)
 {
-    if (!change->pool)
+    if (change->kind == CHANGE_PUT_ROUTES)
         return put_routes(control, change->value, state, problem);
     if (change->kind == CHANGE_DELETE_POOL)
         return delete_pool(control, change->pool, state, problem);

@@ -7,6 +7,7 @@
 #include <stdlib.h>
 
 #include "admin/base/timer.h"
+#include "lb/base/secret_file.h"
 #include "lb/tls/tls.h"
 
 #define REPLY_SIZE_MAX (64U << 20)
@@ -272,18 +273,13 @@ void etcd_call_cancel(struct etcd_call *call)
 static int read_credentials(struct etcd_client *client, struct problem *problem)
 {
     const char *path = client->settings->password_file;
-    char password[PASSWORD_SIZE_MAX + sizeof("\r\n")] = "";
-    FILE *file = fopen(path, "re");
-    int error = !file || (!fgets(password, sizeof(password), file) && ferror(file)) ? errno : 0;
+    char password[PASSWORD_SIZE_MAX + sizeof("\r\n")];
+    int length = secret_file_read(password, sizeof(password), path, "etcd.password_file", problem);
 
-    if (file)
-        fclose(file);
-    if (error)
-        return problem_set(problem, -error, "etcd.password_file", "cannot read %s: %s", path,
-                           strerror(error));
-    size_t length = strcspn(password, "\r\n");
+    if (length < 0)
+        return length;
     json_t *body =
-        json_pack("{s:s, s:s%}", "name", client->settings->username, "password", password, length);
+        json_pack("{s:s, s:s}", "name", client->settings->username, "password", password);
     client->credentials = json_dumps(body, JSON_COMPACT);
     json_decref(body);
     if (!client->credentials || length == 0 || length > PASSWORD_SIZE_MAX)

@@ -6,7 +6,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <uv.h>
 
 json_t *etcd_encode(struct span bytes)
 {
@@ -56,22 +55,29 @@ json_t *etcd_value(const json_t *value)
     return encode(json_dumps(value, JSON_COMPACT));
 }
 
-json_t *etcd_read_text(const json_t *encoded)
+json_t *etcd_decode(const json_t *encoded)
 {
     const char *digits = json_string_value(encoded);
     size_t length = json_string_length(encoded);
-    unsigned char *bytes = length ? malloc(length) : NULL;
-    json_t *text = NULL;
+    unsigned char *bytes = malloc(length + 1);
 
     if (!bytes)
         return NULL;
-    int size = EVP_DecodeBlock(bytes, (const unsigned char *)digits, (int)length);
+    int size = length ? EVP_DecodeBlock(bytes, (const unsigned char *)digits, (int)length) : 0;
     while (size > 0 && digits[--length] == '=') /* OpenSSL counts the padding */
         size--;
-    if (size > 0 && !memchr(bytes, '\0', (size_t)size))
-        text = json_stringn_nocheck((char *)bytes, (size_t)size);
+
+    json_t *decoded = json_stringn_nocheck((char *)bytes, size > 0 ? (size_t)size : 0);
     free(bytes);
-    return text;
+    return decoded;
+}
+
+json_t *etcd_read_text(const json_t *encoded)
+{
+    json_auto_t *text = etcd_decode(encoded);
+    size_t length = json_string_length(text);
+
+    return length && strlen(json_string_value(text)) == length ? json_incref(text) : NULL;
 }
 
 json_t *etcd_read_value(const json_t *pair)
@@ -108,12 +114,4 @@ json_t *etcd_range_reply(const json_t *transaction_reply, size_t index)
 json_t *etcd_first_pair(const json_t *range_reply)
 {
     return json_array_get(json_object_get(range_reply, "kvs"), 0);
-}
-
-int64_t etcd_random_id(void)
-{
-    uint64_t bits = uv_hrtime(); /* stands if the kernel gives no random bytes */
-
-    uv_random(NULL, NULL, &bits, sizeof(bits), 0, NULL);
-    return (int64_t)(bits >> 1 | 1);
 }

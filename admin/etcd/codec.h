@@ -9,6 +9,7 @@
 #include "lb/base/span.h"
 
 json_t *etcd_encode(struct span bytes);
+json_t *etcd_decode(const json_t *encoded); /* any bytes, as a string; empty if not base64 */
 json_t *etcd_key(const char *prefix, const char *name);
 
 /* The first key after all that begin with `prefix` and `folder`, which ends with a slash. */
@@ -31,5 +32,3 @@ int64_t etcd_revision(const json_t *reply);                        /* etcd's, wh
 json_t *etcd_range_reply(const json_t *transaction_reply, size_t index);
 
 json_t *etcd_first_pair(const json_t *range_reply); /* borrowed; NULL when there is none */
-
-int64_t etcd_random_id(void); /* positive */

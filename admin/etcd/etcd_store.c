@@ -12,6 +12,7 @@
 #include "admin/store/format_1.h"
 #include "lb/base/list.h"
 #include "lb/base/log.h"
+#include "lb/base/seed.h"
 
 /* Time enough for an instance to restart, or to list itself again in an etcd that is back. */
 #define MIGRATION_PAUSE_MS 6000
@@ -355,7 +356,7 @@ int etcd_store_new(struct store **out, uv_loop_t *loop, const struct etcd_settin
                                 .refused = json_object(),
                                 .needs_load = true,
                                 .needs_full_read = true};
-    snprintf(etcd->mark.writer, sizeof(etcd->mark.writer), "%016" PRIx64, etcd_random_id());
+    snprintf(etcd->mark.writer, sizeof(etcd->mark.writer), "%016" PRIx64, seed_new());
     int error = etcd_client_new(&etcd->client, loop, settings, problem);
     if (!error &&
         (!etcd->refused || mirror_init(&etcd->mirror, settings->prefix) ||

@@ -5,7 +5,6 @@
  *
  * Version 0.1.0 reads and watches neither. */
 #include <errno.h>
-#include <openssl/evp.h>
 #include <stdlib.h>
 
 #include "admin/etcd/client.h"
@@ -228,19 +227,12 @@ static json_t *key_of(const struct etcd_board *etcd, const char *id, int part)
 
 static void on_got(void *etcd, const struct etcd_reply *reply)
 {
-    const json_t *value = json_object_get(etcd_first_pair(reply->body), "value");
-    size_t length = json_string_length(value);
-    const char *digits = json_string_value(value);
-    unsigned char *bytes = malloc(length + 1);
-    int size = bytes && length ? EVP_DecodeBlock(bytes, (const uint8_t *)digits, (int)length) : 0;
+    json_auto_t *decoded = etcd_decode(json_object_get(etcd_first_pair(reply->body), "value"));
+    struct span bytes = {json_string_value(decoded), json_string_length(decoded)};
+    const char *failure = reply->body ? NULL : reply->failure;
 
-    while (size > 0 && digits[--length] == '=') /* OpenSSL counts the padding */
-        size--;
-    finish(etcd, (struct board_reply){.failure = !bytes        ? "out of memory"
-                                                 : reply->body ? NULL
-                                                               : reply->failure,
-                                      .bytes = {(char *)bytes, size > 0 ? (size_t)size : 0}});
-    free(bytes);
+    finish(etcd,
+           (struct board_reply){.failure = decoded ? failure : "out of memory", .bytes = bytes});
 }
 
 static int get(struct board *board, const char *id, int part)

@@ -15,6 +15,7 @@
 #include "admin/fleet/registration.h"
 #include "admin/fleet/report.h"
 #include "admin/store/state.h"
+#include "lb/base/seed.h"
 
 #define INSTANCE_FORMAT 1
 #define INLINE_POOLS_MAX 64  /* more go into parts */
@@ -279,7 +280,7 @@ static json_t *fixed_fields_new(const char *name, const struct socket_address *a
     return json_pack("{s:i, s:o, s:o, s:s, s:s}", "format", INSTANCE_FORMAT, "name",
                      name ? json_string(name)
                           : json_sprintf("%s:%u", host, socket_address_port(admin)),
-                     "id", json_sprintf("%016" PRIx64, etcd_random_id()), "admin",
+                     "id", json_sprintf("%016" PRIx64, seed_new()), "admin",
                      socket_address_format(admin, address), "version", RINGLB_VERSION);
 }
 

@@ -3,10 +3,10 @@
 
 #include <stdlib.h>
 
-#include "admin/base/clock.h"
 #include "admin/fleet/held.h"
 #include "admin/fleet/merge.h"
 #include "admin/fleet/roll_call.h"
+#include "lb/base/clock.h"
 
 #define PAUSE_MIN_MS 500
 #define PAUSE_FACTOR 100 /* times the CPU time that they took */

@@ -8,12 +8,12 @@
 #include <stdlib.h>
 
 #include "admin/base/background.h"
-#include "admin/base/clock.h"
 #include "admin/base/timer.h"
 #include "admin/fleet/board.h"
 #include "admin/fleet/budget.h"
 #include "admin/fleet/roll_call.h"
 #include "admin/fleet/round.h"
+#include "lb/base/clock.h"
 #include "lb/base/log.h"
 
 #define ROUND_MS 1000

@@ -13,6 +13,7 @@
 #include "admin/health/question.h"
 #include "admin/health/suspects.h"
 #include "lb/base/log.h"
+#include "lb/base/seed.h"
 #include "lb/pool/health.h"
 
 /* On average, so that many upstreams do not begin with a burst. */
@@ -45,10 +46,7 @@ struct checks {
 
 static uint32_t random_up_to(uint64_t most)
 {
-    uint64_t value = 0;
-
-    uv_random(NULL, NULL, &value, sizeof(value), 0, NULL);
-    return (uint32_t)(value % (most + 1));
+    return (uint32_t)(seed_new() % (most + 1));
 }
 
 static bool fails_checks(const struct member *member)

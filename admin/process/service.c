@@ -33,7 +33,7 @@ static int refuse_pid_file(const char *path, int error, struct problem *problem)
 int pid_file_write(const char *path, struct problem *problem)
 {
     char line[PID_LINE_MAX];
-    int error = path ? file_replace(path, span_of(pid_line(line))) : 0;
+    int error = path ? file_replace(path, span_of(pid_line(line)), 0644) : 0;
 
     return error ? refuse_pid_file(path, error, problem) : 0;
 }

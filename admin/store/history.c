@@ -4,10 +4,11 @@
 #include "admin/store/history.h"
 
 #include <inttypes.h>
-#include <uv.h>
 
 #include "admin/store/merge.h"
 #include "admin/store/record.h"
+#include "lb/base/clock.h"
+#include "lb/base/seed.h"
 
 #define ITEMS_MAX 32 /* a change that touches more counts as touching everything */
 
@@ -80,15 +81,11 @@ static bool note_items(json_t *change, json_t *before, json_t *after)
 
 static json_t *change_new(const json_t *previous)
 {
-    uint64_t id = uv_hrtime(); /* stands if the kernel gives no random bytes */
-    uv_timeval64_t now;
+    json_int_t at = (json_int_t)clock_ms(CLOCK_REALTIME);
 
-    uv_random(NULL, NULL, &id, sizeof(id), 0, NULL);
-    uv_gettimeofday(&now);
-    json_int_t at = now.tv_sec * 1000 + now.tv_usec / 1000;
     if (at <= time_of(previous) && time_of(previous) < INT64_MAX)
         at = time_of(previous) + 1;
-    return json_pack("{so sI}", "id", json_sprintf("%016" PRIx64, id), "at", at);
+    return json_pack("{so sI}", "id", json_sprintf("%016" PRIx64, seed_new()), "at", at);
 }
 
 json_t *history_after(const json_t *record, json_t *config)

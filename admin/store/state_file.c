@@ -127,11 +127,8 @@ static int write_state(struct state_file *file, json_t *state)
     struct buffer text = {0};
     int error = document_write_state(&text, state, file->cache);
 
-    /* A header's value may be a secret from the environment. An existing file keeps its mode. */
-    if (!error)
-        error = access(file->path, F_OK) == 0
-                    ? file_replace(file->path, buffer_content(&text))
-                    : file_replace_private(file->path, buffer_content(&text));
+    if (!error) /* a header's value may be a secret from the environment */
+        error = file_replace(file->path, buffer_content(&text), 0600);
     buffer_deinit(&text);
     return error;
 }

@@ -9,8 +9,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "admin/base/clock.h"
 #include "admin/base/file.h"
+#include "lb/base/clock.h"
 #include "lb/base/log.h"
 #include "lb/upgrade/keepsake.h"
 

@@ -4,8 +4,8 @@
 
 #include <pthread.h>
 #include <stdlib.h>
-#include <sys/random.h>
 
+#include "lb/base/seed.h"
 #include "lb/placement/scramble.h"
 
 #define CHAIN_COUNT 65536
@@ -24,7 +24,7 @@ static uint64_t seed;
 
 static void set_up(void)
 {
-    (void)!getrandom(&seed, sizeof(seed), GRND_NONBLOCK);
+    seed = seed_new();
     for (unsigned i = 0; i < LOCK_COUNT; i++)
         pthread_mutex_init(&locks[i], NULL);
 }

@@ -2,8 +2,8 @@
 #include "lb/proxy/exchange_state.h"
 
 #include <stdlib.h>
-#include <time.h>
 
+#include "lb/base/clock.h"
 #include "lb/proxy/gateway.h"
 #include "lb/sticky/answer.h"
 
@@ -18,14 +18,6 @@ static enum step relay_interim(struct exchange *ex, const struct head *head)
     return STEP_AGAIN;
 }
 
-static uint64_t unix_time_ms(void)
-{
-    struct timespec now;
-
-    clock_gettime(CLOCK_REALTIME, &now);
-    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
-}
-
 static int keep_session(struct exchange *ex, struct head *head)
 {
     return session_note_answer(&(struct answer){
@@ -36,7 +28,7 @@ static int keep_session(struct exchange *ex, struct head *head)
         .response = head,
         .client = &ex->client_ip,
         .now_ms = exchange_now_ms(ex),
-        .unix_ms = ex->pool->settings->affinity_cookie.max_age_ms ? unix_time_ms() : 0,
+        .unix_ms = ex->pool->settings->affinity_cookie.max_age_ms ? clock_ms(CLOCK_REALTIME) : 0,
         .seed = ex->began_ns ^ (uintptr_t)ex << 16,
         .own_cookies = &worker_snapshot(ex->worker)->own_cookies,
         .changed = ex->worker->shared_keys ? recall_tell : NULL,

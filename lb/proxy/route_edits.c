@@ -2,10 +2,8 @@
  * and the log: each attempt sends an edited copy. */
 #include "lb/proxy/exchange_state.h"
 
-#include <sys/random.h>
-#include <unistd.h>
-
 #include "lb/base/hex.h"
+#include "lb/base/seed.h"
 #include "lb/forwarded/forwarded.h"
 #include "lb/http/target.h"
 #include "lb/placement/scramble.h"
@@ -22,9 +20,9 @@ static void put_request_id(char *to)
 {
     static _Thread_local uint64_t states[2];
 
-    if (!states[0] && getrandom(states, sizeof(states), GRND_NONBLOCK) != sizeof(states)) {
-        states[0] = uv_hrtime();
-        states[1] = (uintptr_t)states ^ (uint64_t)getpid() << 48;
+    if (!states[0]) {
+        states[0] = seed_new();
+        states[1] = seed_new();
     }
     hex_put(hex_put(to, random_next(&states[0]), HEX_MAX), random_next(&states[1]), HEX_MAX);
 }

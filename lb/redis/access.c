@@ -1,21 +1,16 @@
 /* No message shows what a file holds. */
 #include "lb/redis/access.h"
 
-#include <stdio.h>
+#include <string.h>
+
+#include "lb/base/secret_file.h"
 
 int redis_password_read(char out[REDIS_PASSWORD_ROOM], const char *path, struct problem *problem)
 {
-    FILE *file = fopen(path, "re");
+    int length = secret_file_read(out, REDIS_PASSWORD_ROOM, path, NULL, problem);
 
-    *out = '\0';
-    int error = !file || (!fgets(out, REDIS_PASSWORD_ROOM, file) && ferror(file)) ? errno : 0;
-    if (file)
-        fclose(file);
-    if (error)
-        return problem_set(problem, -error, NULL, "cannot read %s: %s", path, strerror(error));
-
-    size_t length = strcspn(out, "\r\n");
-    out[length] = '\0';
+    if (length < 0)
+        return length;
     if (length == 0 || length > REDIS_PASSWORD_MAX)
         return problem_set(problem, -EINVAL, NULL,
                            "the first line of %s must be the password, of 1 to %d bytes", path,

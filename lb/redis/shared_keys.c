@@ -8,6 +8,7 @@
 
 #include "lb/base/block.h"
 #include "lb/base/log.h"
+#include "lb/base/seed.h"
 #include "lb/redis/access.h"
 
 #define FORMAT 1 /* of everything that is stored */
@@ -246,9 +247,8 @@ static void await_first_attempt(struct shared_keys *keys)
 
 static void choose_names(struct shared_keys *keys)
 {
-    uint64_t id = uv_hrtime();
+    uint64_t id = seed_new();
 
-    (void)uv_random(NULL, NULL, &id, sizeof(id), 0, NULL);
     snprintf(keys->prefix, sizeof(keys->prefix), "%s%d:", keys->settings->prefix, FORMAT);
     snprintf(keys->channel, sizeof(keys->channel), "%schanges", keys->prefix);
     snprintf(keys->probe_key, sizeof(keys->probe_key), "%sprobe", keys->prefix);

@@ -3,7 +3,8 @@
 
 #include <errno.h>
 #include <stdlib.h>
-#include <sys/random.h>
+
+#include "lb/base/seed.h"
 
 int site_new(struct site **out, struct settings *settings)
 {
@@ -25,7 +26,6 @@ int site_new(struct site **out, struct settings *settings)
 int site_carry_on(struct site *site, const struct site *previous, unsigned worker_count)
 {
     uint32_t keys = site->settings->limits.rate_limit_keys;
-    uint64_t seed = (uintptr_t)site; /* in case the kernel has no randomness yet */
 
     if (route_counts_init(&site->counts, site->settings, previous ? &previous->counts : NULL,
                           worker_count) < 0)
@@ -36,8 +36,7 @@ int site_carry_on(struct site *site, const struct site *previous, unsigned worke
         site->buckets = buckets_ref(previous->buckets);
         return 0;
     }
-    (void)!getrandom(&seed, sizeof(seed), GRND_NONBLOCK);
-    site->buckets = buckets_new(keys, seed);
+    site->buckets = buckets_new(keys, seed_new());
     return site->buckets ? 0 : -ENOMEM;
 }
 
