@@ -20,6 +20,15 @@ static int print_schema(void)
     return is_printed ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
+static int refuse_verb(char **argv)
+{
+    fprintf(stderr, "ringlb: unknown command %s; for a running ringlb, write: ringlb ctl", argv[1]);
+    for (argv++; *argv; argv++)
+        fprintf(stderr, " %s", *argv);
+    fputc('\n', stderr);
+    return EXIT_USAGE;
+}
+
 static int run(const struct command_line *line, bool is_check)
 {
     if (line->wants_help) {
@@ -54,6 +63,9 @@ int main(int argc, char **argv)
         return ctl_main(argc - 1, argv + 1);
     if (is_command(argv, "schema") && argc == 2)
         return print_schema();
+
+    if (argv[1] && ctl_has_verb(argv[1]))
+        return refuse_verb(argv);
 
     bool is_check = is_command(argv, "check");
     int first = is_check || is_command(argv, "run") ? 2 : 1;

@@ -78,6 +78,9 @@ json_t *config_schema(void);
 
 int config_check_name(const char *name, struct problem *problem); /* of a pool */
 
+/* Whether `typed` may be a slip for `known`, and a nearer one than *nearest, which begins at 1. */
+bool config_is_typo_of(const char *typed, const char *known, double *nearest);
+
 const char *config_state_name(enum upstream_state state); /* such as "draining" */
 const char *config_key_kind_name(enum key_kind kind);     /* such as "cookie" */
 

@@ -81,6 +81,12 @@ int domain_flags_apply(json_t *config, const struct config_flag *flags, size_t c
                                  "needs --domain; for plain HTTP, give --listen")
                    : 0;
 
+    for (size_t i = 0; i < count; i++)
+        if (is_domain_flag(&flags[i]) && strchr(flags[i].value, ','))
+            return problem_set(problem, -EINVAL,
+                               is_flag(&flags[i], "domain") ? "--domain" : "--listen-http",
+                               "takes one value; repeat the flag for each, with no comma");
+
     json_auto_t *names = json_array();
     json_auto_t *listeners = json_array();
     for (size_t i = 0; i < count; i++)

@@ -6,6 +6,7 @@
 #include "admin/config/domain_flags.h"
 #include "admin/config/environment.h"
 #include "admin/config/problems.h"
+#include "admin/config/slips.h"
 #include "admin/config/syntax.h"
 
 struct flag_target {
@@ -140,6 +141,8 @@ static int apply_flag(json_t *config, const struct config_flag *flag, bool is_re
         return problem_set(problem, -EINVAL, NULL, "the config has no object to set it in");
     int error = read_flag(&value, flag->value, json_object_get(object, field->name), field, folder,
                           problem);
+    if (error == -EINVAL)
+        slip_of_flag(problem, flag, field);
     if (error)
         return error;
     if (is_repeat && field->traits & CONFIG_LIST)

@@ -3,6 +3,7 @@
 #include <errno.h>
 
 #include "admin/config/problems.h"
+#include "admin/config/slips.h"
 #include "admin/config/syntax.h"
 
 const struct config_field *config_field_find(const struct config_section *section, const char *name)
@@ -76,10 +77,12 @@ static int normalise_section(json_t **out, const json_t *given,
 static int normalise_item(json_t **out, const json_t *given, const struct config_field *field,
                           struct problem *problem)
 {
-    if (field->type == CONFIG_SECTION)
-        return normalise_section(out, given, field->section, problem);
+    int error = field->type == CONFIG_SECTION
+                    ? normalise_section(out, given, field->section, problem)
+                    : config_normalise_scalar(out, given, field, problem);
 
-    int error = config_normalise_scalar(out, given, field, problem);
+    if (error == -EINVAL)
+        slip_of_value(problem, given, field);
     return !error && !*out ? problem_no_memory(problem) : error;
 }
 
@@ -125,8 +128,11 @@ static int normalise_map(json_t **out, const json_t *given, const struct config_
     const char *name;
     json_t *value;
 
-    if (!json_is_object(given))
-        return problem_bad_value(problem, given, "an object with a name for each entry");
+    if (!json_is_object(given)) {
+        problem_bad_value(problem, given, "an object with a name for each entry");
+        slip_of_value(problem, given, field);
+        return -EINVAL;
+    }
     int error =
         map ? check_count(json_object_size(given), field, problem) : problem_no_memory(problem);
     if (error)
@@ -181,7 +187,10 @@ int config_normalise_pool(json_t **out, const json_t *given, struct problem *pro
 
 int config_normalise_upstream(json_t **out, const json_t *given, struct problem *problem)
 {
-    return normalise_section(out, given, &config_upstream_section, problem);
+    static const struct config_field field = {.type = CONFIG_SECTION,
+                                              .section = &config_upstream_section};
+
+    return normalise_item(out, given, &field, problem);
 }
 
 int config_normalise_routes(json_t **out, const json_t *given, struct problem *problem)

@@ -7,9 +7,12 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "admin/config/slips.h"
+
 #define QUOTE_MAX 80
 #define COMPARED_LENGTH_MAX 64
 #define TYPO_DISTANCE_MAX 0.45
+#define SLIP_DISTANCE_MAX 0.25 /* nearer than this, a typo is likelier than a wrong place */
 
 static const char *quote(const json_t *value, char out[QUOTE_MAX])
 {
@@ -86,6 +89,16 @@ static double distance(const char *typed, const char *known)
     return edit_cost(typed, known) / (double)(edit_cost(typed, "") + edit_cost("", known));
 }
 
+bool config_is_typo_of(const char *typed, const char *known, double *nearest)
+{
+    double found = distance(typed, known);
+
+    if (found > TYPO_DISTANCE_MAX || found >= *nearest)
+        return false;
+    *nearest = found;
+    return true;
+}
+
 int problem_unknown_field(struct problem *problem, const struct config_section *section,
                           const char *name)
 {
@@ -94,6 +107,8 @@ int problem_unknown_field(struct problem *problem, const struct config_section *
     for (size_t i = 1; i < section->field_count; i++)
         if (distance(name, section->fields[i].name) < distance(name, nearest))
             nearest = section->fields[i].name;
+    if (slip_of_field(problem, section, name, distance(name, nearest) <= SLIP_DISTANCE_MAX))
+        return problem_in_field(problem, -EINVAL, name);
     if (distance(name, nearest) <= TYPO_DISTANCE_MAX)
         problem_set(problem, -EINVAL, NULL, "unknown field; did you mean \"%s\"?", nearest);
     else

@@ -123,6 +123,9 @@ static int tidy_route_host(char *text, struct problem *problem)
 
 static int tidy_path_prefix(char *text, struct problem *problem)
 {
+    if (*text == '^' || *text == '~' || *text == '*')
+        return problem_bad_text(problem, text,
+                                "a path that begins with / (a pattern goes in \"path_regex\")");
     return expect(*text == '/' && is_printable(text, " ?#"), text,
                   "a percent-encoded path that begins with / and has no query", problem);
 }

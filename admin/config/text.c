@@ -6,6 +6,7 @@
 #include <stdlib.h>
 
 #include "admin/config/problems.h"
+#include "admin/config/slips.h"
 
 #define READ_STEP (64U << 10)
 #define BYTE_ORDER_MARK "\xef\xbb\xbf"
@@ -123,6 +124,14 @@ static size_t make_strict(char *to, struct span text)
     return (size_t)(end - to);
 }
 
+static bool is_near_a_word(const json_error_t *error)
+{
+    const char *near = strstr(error->text, "near '");
+    char first = near ? ascii_lower(near[strlen("near '")]) : '\0';
+
+    return first >= 'a' && first <= 'z' && !strstr(error->text, "end of file");
+}
+
 static const char *hint_for(const json_error_t *error)
 {
     if (json_error_code(error) == json_error_invalid_utf8)
@@ -135,6 +144,11 @@ static const char *hint_for(const json_error_t *error)
         return "; a comment is // to the end of the line, or /* closed by */";
     if (strstr(error->text, "' expected near '\"") && !strstr(error->text, "':' expected"))
         return "; is a comma missing before it?";
+    if (strstr(error->text, "near 'True'") || strstr(error->text, "near 'False'") ||
+        strstr(error->text, "near 'None'"))
+        return "; write true, false or null";
+    if (is_near_a_word(error))
+        return "; names and text go in double quotes";
     return "";
 }
 
@@ -151,7 +165,10 @@ static int parse_strict(json_t **out, struct span text, struct problem *problem)
     if (json_error_code(&error) == json_error_out_of_memory)
         return problem_no_memory(problem);
 
-    const char *hint = hint_for(&error);
+    const char *hint = hint_for(&error), *format = slip_of_format(text);
+    if (format)
+        return problem_set(problem, -EBADMSG, NULL, "line %d, column %d: %s", error.line,
+                           error.column > 0 ? error.column : 1, format);
     for (char *c = error.text; *c; c++) /* it quotes the input, and may stop within a character */
         if ((unsigned char)*c < ' ' || (unsigned char)*c > '~')
             *c = '?';

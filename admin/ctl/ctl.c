@@ -108,6 +108,11 @@ static const struct verb *find_verb(const char *name)
     return NULL;
 }
 
+bool ctl_has_verb(const char *name)
+{
+    return find_verb(name) != NULL;
+}
+
 static enum ctl_status check_usage(const struct verb *verb, const struct options *options)
 {
     unsigned strays = options->given & ~(verb->options | OPTIONS_FOR_EVERY_VERB);

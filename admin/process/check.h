@@ -1,5 +1,5 @@
-/* `ringlb check`: all that start-up checks, short of binding ports and opening the stores, which a
- * running ringlb may hold. */
+/* `ringlb check`: all that a start checks, and the warnings that it logs. It changes nothing, and
+ * can run beside a ringlb that holds the ports and the state file. */
 #pragma once
 
 #include "admin/process/command_line.h"

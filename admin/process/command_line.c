@@ -45,7 +45,7 @@ void command_line_print_help(FILE *to)
           "         --upstream a=127.0.0.1:9001 --upstream b=127.0.0.1:9002\n"
           "  ringlb --domain example.com --agree-to-terms --upstream 127.0.0.1:9001\n"
           "  ringlb --config ringlb.json\n"
-          "  ringlb check ringlb.json    check a config and the files that it names\n"
+          "  ringlb check ringlb.json    check that it would start, and warn of what cannot work\n"
           "  ringlb schema               print the config's JSON Schema, for editors\n"
           "  ringlb ctl COMMAND          show or change a running ringlb; see ringlb ctl --help\n\n"
           "Flags:\n",
@@ -65,6 +65,78 @@ static const struct flag *find_flag(struct span name)
         if (span_equal(name, span_of(flags[i].name)))
             return &flags[i];
     return NULL;
+}
+
+/* What people type who come from other servers, and what does it here. */
+static const struct {
+    const char *words, *instead;
+} habits[] = {
+    {" -s ", "reload with `ringlb ctl reload` or SIGHUP, stop with SIGTERM, and reopen the log "
+             "with SIGUSR1"},
+    {" -t -T --test --check --validate --dry-run test validate configtest ",
+     "check a config with `ringlb check FILE`"},
+    {" -c -f --conf --file --config-file ", "name the config with --config FILE"},
+    {" -p -l --port --bind --address --host ", "write --listen :8080"},
+    {" -u --backend --backends --server --servers --target --to ",
+     "write --upstream 127.0.0.1:9001, once for each server"},
+    {" --sticky --cookie ", "write --affinity-cookie"},
+    {" --no-via ", "write --via off"},
+    {" -d -D --daemon --detach ",
+     "ringlb stays in the foreground, so run it as a service, or with &"},
+    {" -v version ", "write --version"},
+    {" start serve ", "start it with `ringlb --config FILE`, or with --listen and --upstream"},
+    {" stop quit ", "send it SIGTERM, as `systemctl stop ringlb` does"},
+    {" restart upgrade ", "`ringlb ctl reload` takes up a new config, and SIGUSR2 a new binary"},
+    {" status list ls stats ", "write `ringlb ctl upstreams`"},
+};
+
+static const char *habit_of(struct span word)
+{
+    char spaced[32];
+
+    if (snprintf(spaced, sizeof(spaced), " %.*s ", (int)word.len, word.ptr) >= (int)sizeof(spaced))
+        return NULL;
+    for (size_t i = 0; i < ARRAY_LENGTH(habits); i++)
+        if (strstr(habits[i].words, spaced))
+            return habits[i].instead;
+    return NULL;
+}
+
+static int refuse_flag(const char *word, struct problem *problem)
+{
+    struct span given = {word, strcspn(word, "=")};
+    const char *habit = habit_of(given), *nearest = NULL;
+    char name[32];
+    double distance = 1;
+
+    if (habit)
+        return problem_set(problem, -EINVAL, NULL, "unknown flag %s; %s", word, habit);
+    given = span_after(given, strspn(word, "-"));
+    snprintf(name, sizeof(name), "%.*s", (int)given.len, given.ptr);
+    for (size_t i = 0; i < ARRAY_LENGTH(flags); i++)
+        if (config_is_typo_of(name, flags[i].name, &distance))
+            nearest = flags[i].name;
+    return problem_set(problem, -EINVAL, NULL, "unknown flag %s%s%s", word,
+                       nearest ? "; the nearest is --" : "", nearest ? nearest : "");
+}
+
+/* `previous` is the last flag before the word, or NULL. */
+static int refuse_word(const char *word, const struct config_flag *previous,
+                       struct problem *problem)
+{
+    const char *habit = habit_of(span_of(word));
+
+    if (habit)
+        return problem_set(problem, -EINVAL, NULL, "unknown command %s; %s", word, habit);
+    if (!strcmp(word, "check") || !strcmp(word, "ctl") || !strcmp(word, "schema"))
+        return problem_set(problem, -EINVAL, NULL, "%s must be the first word: ringlb %s ...", word,
+                           word);
+    if (previous && strstr(find_flag(span_of(previous->name))->help, "repeatable") &&
+        !strstr(word, ".json"))
+        return problem_set(problem, -EINVAL, NULL, "--%s takes one value; repeat the flag: --%s %s",
+                           previous->name, previous->name, word);
+    return problem_set(problem, -EINVAL, NULL,
+                       "unknown command %s (a config is named with --config)", word);
 }
 
 static int take_path(struct command_line *line, const char *path, struct problem *problem)
@@ -91,7 +163,7 @@ static int take_flag(struct command_line *line, char ***cursor, struct problem *
     const struct flag *flag = find_flag(span_cut(&rest, '='));
 
     if (!flag)
-        return problem_set(problem, -EINVAL, NULL, "unknown flag %s", word);
+        return refuse_flag(word, problem);
 
     const char *value = equals ? equals + 1 : "true";
     if (!equals && !goes_without_value(flag, (*cursor)[1]))
@@ -120,19 +192,20 @@ int command_line_init(struct command_line *line, char **argv, int first, bool ta
     for (char **cursor = argv + first; !error && *cursor; cursor++) {
         const char *word = *cursor;
 
-        if (strcmp(word, "--help") == 0 || strcmp(word, "-h") == 0)
+        if (strcmp(word, "--help") == 0 || strcmp(word, "-h") == 0 ||
+            (cursor == argv + 1 && strcmp(word, "help") == 0))
             line->wants_help = true;
         else if (strcmp(word, "--version") == 0 || strcmp(word, "-V") == 0)
             line->wants_version = true;
         else if (span_starts_with(span_of(word), SPAN("--")))
             error = take_flag(line, &cursor, problem);
         else if (word[0] == '-')
-            error = problem_set(problem, -EINVAL, NULL, "unknown flag %s", word);
+            error = refuse_flag(word, problem);
         else if (takes_path)
             error = take_path(line, word, problem);
         else
-            error = problem_set(problem, -EINVAL, NULL,
-                                "unknown command %s (a config is named with --config)", word);
+            error = refuse_word(word, line->flag_count ? &line->flags[line->flag_count - 1] : NULL,
+                                problem);
     }
     return error;
 }

@@ -8,6 +8,7 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
+#include "admin/config/warnings.h"
 #include "admin/fleet/tally.h"
 #include "admin/process/adoption.h"
 #include "admin/process/run.h"
@@ -321,6 +322,8 @@ static void on_started(const struct change_outcome *outcome, void *context)
         drain_soon(daemon);
         return;
     }
+    config_log_warnings(daemon->loaded->config, daemon->line->config_path,
+                        control_routes_config(daemon->control));
     daemon->phase = PHASE_SERVING;
     restart_init(&daemon->restart, daemon->loaded->process->state_file);
     api_accept(daemon->api, true);

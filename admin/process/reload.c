@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "admin/config/warnings.h"
 #include "admin/process/daemon.h"
 #include "admin/process/service.h"
 #include "lb/base/log.h"
@@ -41,6 +42,8 @@ static void adopt(struct reload *reload)
     reload->loaded = former == daemon->first_loaded ? NULL : former;
     modules_apply_secrets(daemon);
     acme_configure(daemon->acme, daemon->loaded->acme);
+    config_log_warnings(daemon->loaded->config, daemon->line->config_path,
+                        control_routes_config(daemon->control));
     json_array_foreach (daemon->loaded->ignored, i, field)
         log_warning("reload: %s has changed, but that takes an upgrade (SIGUSR2) or a restart",
                     json_string_value(field));

@@ -74,7 +74,7 @@ static int take_lock(struct state_file *file, struct problem *problem)
                        file->lock_path, strerror(error));
 }
 
-static int parse(struct state_file *file, FILE *stream, struct problem *problem)
+static int parse(json_t **out, const char *path, FILE *stream, struct problem *problem)
 {
     json_error_t syntax;
     json_t *given = json_loadf(stream, JSON_REJECT_DUPLICATES, &syntax);
@@ -87,19 +87,35 @@ static int parse(struct state_file *file, FILE *stream, struct problem *problem)
     else if (format < 1 || format > DOCUMENT_FORMAT)
         error = problem_set(problem, -EINVAL, NULL, "it has no valid format number");
     else
-        error = state_normalise(&file->content, given, problem);
+        error = state_normalise(out, given, problem);
     json_decref(given);
 
     if (format > DOCUMENT_FORMAT)
         return problem_set(problem, error, NULL,
                            "the state file %s has the newer format %lld, and this ringlb reads "
                            "up to format %d; run a newer ringlb",
-                           file->path, format, DOCUMENT_FORMAT);
+                           path, format, DOCUMENT_FORMAT);
     if (error == -EINVAL)
         return problem_set(problem, error, NULL,
                            "the state file %s is damaged (%s); restore it, or move it away to "
                            "start from the config alone",
-                           file->path, problem->message);
+                           path, problem->message);
+    return error;
+}
+
+int state_file_read(json_t **out, const char *path, struct problem *problem)
+{
+    FILE *stream = fopen(path, "re");
+    int error = 0;
+
+    *out = NULL;
+    if (stream) {
+        error = parse(out, path, stream, problem);
+        fclose(stream);
+    } else if (errno != ENOENT) {
+        error = problem_set(problem, -EIO, NULL, "cannot read the state file %s: %s", path,
+                            strerror(errno));
+    }
     return error;
 }
 
@@ -107,18 +123,9 @@ static void state_file_load(struct store *store, store_done *done, void *context
 {
     struct state_file *file = container_of(store, struct state_file, store);
     struct problem problem;
-    int error = 0;
 
     json_decref(file->content);
-    file->content = NULL;
-    FILE *stream = fopen(file->path, "re");
-    if (stream) {
-        error = parse(file, stream, &problem);
-        fclose(stream);
-    } else if (errno != ENOENT) {
-        error = problem_set(&problem, -EIO, NULL, "cannot read the state file %s: %s", file->path,
-                            strerror(errno));
-    }
+    int error = state_file_read(&file->content, file->path, &problem);
     done(context, error, file->content, &problem);
 }
 

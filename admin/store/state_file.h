@@ -12,6 +12,9 @@
 int state_file_new(struct store **out, uv_loop_t *loop, const char *path, int inherited_lock,
                    struct problem *problem);
 
+/* Takes no lock and writes nothing. *out is NULL if there is no file. Returns as above. */
+int state_file_read(json_t **out, const char *path, struct problem *problem);
+
 /* For another process that is to take the file over: waits until every commit has been written, and
  * returns the descriptor that holds the lock, or -1. */
 int state_file_hand_over(struct store *store);

@@ -85,7 +85,7 @@ def test_a_bad_config_gives_one_clear_line(tmp_path, clean, wrong, words):
 
 
 def test_an_admin_api_off_loopback_needs_a_token(tmp_path):
-    config = json.loads(CLEAN) | {"admin": {"address": "192.0.2.1:9280"}}
+    config = json.loads(CLEAN) | {"admin": {"address": "0.0.0.0:9280"}}
     (tmp_path / "ringlb.json").write_text(json.dumps(config))
     (tmp_path / "token").write_text("a-long-enough-token\n")
     refused = run_ringlb("check", "ringlb.json", cwd=tmp_path)

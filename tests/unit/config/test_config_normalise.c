@@ -49,7 +49,7 @@ static const char *const mistakes[][3] = {
     {"[]", "", "must be an object in braces, not a list"},
     {"{'pools': {'default': {}}}", "listeners", "is required"},
     {"{'listeners': [':80'], 'pools': {}}", "pools", "must not be empty"},
-    {"{'listeners': [':80'], 'pools': [{}]}", "pools", "a name for each entry"},
+    {"{'listeners': [':80'], 'pools': [{}]}", "pools", "under its name"},
     {"{'listeners': [':80'], 'pools': {'caf\u00e9': {}}}", "pools.\"caf\\u00E9\"", "ASCII"},
     {TOP("'listners': []"), "listners", "did you mean \"listeners\"?"},
     {TOP("'Workers': 1"), "Workers", "\"workers\""},
@@ -188,7 +188,7 @@ static void a_lone_upstream_or_pool_is_blamed_from_its_own_top(void **state)
     assert_int_equal(config_normalise_upstream(&normal, upstream, &problem), 0);
     assert_same_json(normal, expected);
     assert_int_equal(config_normalise_pool(&normal, pool, &problem), -EINVAL);
-    assert_problem(&problem, "upstreams[1].address", "text in quotes, not 7");
+    assert_problem(&problem, "upstreams[1].address", "127.0.0.1:7");
 }
 
 static int normalise_long_name(size_t length, struct problem *problem)
