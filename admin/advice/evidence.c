@@ -112,7 +112,7 @@ static void note_cookies(const struct addition *add)
     const struct observation *seen = add->seen;
     struct name_evidence *all = add->evidence->cookies, *one;
 
-    if (seen->is_remembered && seen->shows_key)
+    if (seen->is_kept && seen->shows_key)
         return;
     for (one = all; one < all + EVIDENCE_COOKIES; one++)
         if (one->name.hash &&

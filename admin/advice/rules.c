@@ -12,10 +12,11 @@
 #define HOT_SAMPLES_MIN 50
 #define HOT_RECENT_MIN 2     /* of the last EVIDENCE_RECENT samples */
 #define HOT_REQUESTS_MIN 100 /* with the key itself */
-#define HOT_CLIENT_MIN 300 /* the same for an address or a cookie: more than a page and its files  \
-                            */
-#define HOT_ALONE_MIN 500  /* the same, where there are few other keys */
-#define HOT_KEYS_MIN 8     /* fewer may be one developer */
+#define HOT_CLIENT_MIN                                                                             \
+    300                   /* the same for an address or a cookie: more than a page and its files   \
+                           */
+#define HOT_ALONE_MIN 500 /* the same, where there are few other keys */
+#define HOT_KEYS_MIN 8    /* fewer may be one developer */
 #define HOT_TIMES_OTHERS_MIN 4 /* than the mean of the other keys */
 #define HOT_SHARE_LEAST 0.2
 #define HOT_SHARE_MOST 0.4

@@ -160,17 +160,15 @@ bool rule_key_never_present(struct finding *finding, const struct pool_case *poo
     return true;
 }
 
-/* A second cookie goes wherever the key cookie is pinned, and a remembered address keeps both. */
-static bool keeps_cookie_sessions(const struct pool_case *pool)
+/* Cookies that come with a pinned key cookie are not in the evidence. Where the key is in use, one
+ * that comes without it must be a session's beyond doubt. */
+static bool is_harmless(const struct pool_case *pool, const struct name_evidence *cookie)
 {
     const struct pool_settings *settings = pool->settings;
 
-    if (settings->affinity_cookie.name || is_keyed_by_content(settings))
-        return true;
-    if (settings->remember_ms && (has_fallback(settings) || has_shown_key(pool)))
-        return true;
-    return settings->companion_cookie && find_source(settings, KEY_COOKIE, NULL) &&
-           has_shown_key(pool);
+    return settings->affinity_cookie.name || is_keyed_by_content(settings) ||
+           (settings->remember_ms && (has_fallback(settings) || has_shown_key(pool))) ||
+           (cookie->rank < COOKIE_SESSION && has_shown_key(pool));
 }
 
 bool rule_session_cookie(struct finding *finding, const struct pool_case *pool)
@@ -178,7 +176,7 @@ bool rule_session_cookie(struct finding *finding, const struct pool_case *pool)
     const struct pool_settings *settings = pool->settings;
     const struct name_evidence *cookie = session_cookie(pool);
 
-    if (!cookie || keeps_cookie_sessions(pool))
+    if (!cookie || is_harmless(pool, cookie))
         return false;
     wording_add(&finding->message,
                 "The upstreams set the session cookie %s, and nothing pins it to the one that set "

@@ -248,6 +248,8 @@ static enum compression compression_of(const struct observed_exchange *exchange)
 
 bool observation_make(struct observation *out, const struct observed_exchange *exchange)
 {
+    const struct pool_settings *settings = exchange->pool->settings;
+
     if (request_is_robots(exchange->request))
         return false;
     *out = (struct observation){.pool_hash = exchange->pool->name_hash,
@@ -258,5 +260,8 @@ bool observation_make(struct observation *out, const struct observed_exchange *e
     note_cookies_sent(out, exchange->request);
     note_cookies_set(out, exchange);
     note_id_header(out, exchange);
+    out->is_kept =
+        (settings->remember_ms && (out->has_key || out->shows_key)) ||
+        (settings->companion_cookie && (out->has_key_cookie || out->gets_pin || out->brings_pin));
     return true;
 }

@@ -55,6 +55,7 @@ struct observation {
     bool shows_key;     /* it has a key other than a fallback, or its answer hands one out */
     bool is_remembered; /* it has a key, and the pool has `remember` */
     bool has_key_cookie, brings_pin, gets_pin;
+    bool is_kept;            /* by its key: through a companion, or by `remember` */
     bool gets_id, brings_id; /* in `id_header` */
 };
 

@@ -6,6 +6,7 @@
 #include <stdlib.h>
 
 #include "admin/config/config.h"
+#include "lb/advice/observation.h"
 #include "lb/snapshot/snapshot.h"
 #include "lb/sticky/answer.h"
 #include "lb/sticky/choose.h"
@@ -70,6 +71,10 @@ static void pass_through(const struct pool *pool, struct span target, struct spa
                                                 response.head, &(struct ip){0}, 1, 1000, 1, own,
                                                 NULL, NULL}) == 0);
     assert(fields_are_valid(response.head));
+    observation_make(&(struct observation){0},
+                     &(struct observed_exchange){pool, &request_key, request.head, response.head,
+                                                 NULL, &the_snapshot()->settings->trust,
+                                                 &(struct ip){0}, &(struct ip){0}, false});
 
     free((char *)request.head->target.ptr);
     fuzz_head_free(&request);

@@ -35,7 +35,8 @@ def test_a_change_among_many_pools_writes_and_reads_only_its_own(join, etcd, rel
 
     def measure(message, forward):
         data = forward()
-        sizes.append(len(message.body) + len(data))
+        if encode("/ringlb/reports0").encode() not in message.body:  # the advice's regular look
+            sizes.append(len(message.body) + len(data))
         return data
 
     relay.intercept = measure
