@@ -9,11 +9,10 @@
 #include "admin/advice/rules.h"
 #include "lb/advice/sampler.h"
 
-#define BUCKETS 512
-#define JUDGED_MAX 256  /* pools in one update */
-#define REPORTS_MAX 16  /* of hot keys, likewise */
-#define HEARD_MIN 200   /* samples, after which a pool with no advice may have to make room */
-#define QUIET_MS 300000 /* without one, likewise */
+#define BUCKETS 2048
+#define JUDGED_MAX 256 /* pools in one update */
+#define REPORTS_MAX 16 /* of hot keys, likewise */
+#define LISTED_MAX 500 /* pieces of advice, after which further pools are left out */
 #define FORGOTTEN_MS (24 * 3600 * UINT64_C(1000))
 
 struct watched {
@@ -30,8 +29,6 @@ struct pool_watch {
     struct control *control;
     struct snapshot *snapshot; /* one reference */
     struct list all, with_news;
-    size_t count;
-    bool has_turned_away; /* a pool, for want of room */
     struct watched *buckets[BUCKETS];
 };
 
@@ -62,10 +59,9 @@ static void forget(struct pool_watch *watch, struct watched *one)
     list_remove(&one->news_link);
     json_decref(one->findings);
     free(one);
-    watch->count--;
 }
 
-/* NULL if there is no room, or the worker had another snapshot. */
+/* NULL if memory is out, or the worker had another snapshot. */
 static struct watched *admit(struct pool_watch *watch, const struct observation *seen)
 {
     const struct snapshot *snapshot = watch->snapshot;
@@ -73,15 +69,13 @@ static struct watched *admit(struct pool_watch *watch, const struct observation 
     if (seen->pool_index >= snapshot->pool_count ||
         snapshot->pools[seen->pool_index]->name_hash != seen->pool_hash)
         return NULL;
-    watch->has_turned_away |= watch->count == WATCHED_POOLS_MAX;
-    struct watched *one = watch->count < WATCHED_POOLS_MAX ? calloc(1, sizeof(*one)) : NULL;
+    struct watched *one = calloc(1, sizeof(*one));
     if (!one)
         return NULL;
     one->pool = snapshot->pools[seen->pool_index];
     one->digest = rules_digest(one->pool->settings);
     list_init(&one->news_link);
     list_append(&watch->all, &one->link);
-    watch->count++;
     return one;
 }
 
@@ -140,22 +134,19 @@ void pool_watch_sweep(struct pool_watch *watch)
 {
     list_for_each (link, &watch->all) {
         struct watched *one = container_of(link, struct watched, link);
-        uint64_t idle_ms = now_of(watch) - one->sampled_ms;
-        bool has_had_turn = idle_ms >= QUIET_MS ||
-                            (one->evidence.samples >= HEARD_MIN && list_is_empty(&one->news_link));
 
         if (one->findings)
             note_news(watch, one);
-        else if (idle_ms >= FORGOTTEN_MS || (watch->has_turned_away && has_had_turn))
+        else if (now_of(watch) - one->sampled_ms >= FORGOTTEN_MS)
             forget(watch, one);
     }
-    watch->has_turned_away = false;
 }
 
 void pool_watch_list(const struct pool_watch *watch, json_t **list)
 {
     list_for_each (link, &watch->all)
-        board_list(list, container_of(link, struct watched, link)->findings);
+        if (json_array_size(*list) < LISTED_MAX)
+            board_list(list, container_of(link, struct watched, link)->findings);
 }
 
 static bool is_same_trust(const struct trust_settings *a, const struct trust_settings *b)

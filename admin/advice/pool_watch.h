@@ -4,8 +4,6 @@
 
 #include "admin/control/control.h"
 
-#define WATCHED_POOLS_MAX 2048
-
 struct pool_watch;
 
 /* After the first snapshot. Borrows `control`. Returns 0 or -ENOMEM. */
@@ -15,7 +13,7 @@ void pool_watch_free(struct pool_watch *watch); /* accepts NULL */
 /* Reads what the workers have sampled, and judges a bounded number of the pools that have news. */
 void pool_watch_update(struct pool_watch *watch);
 
-/* Call now and then: lets advice grow stale, and makes room for other pools. */
+/* Call now and then: lets advice grow stale, and forgets pools that have long been idle. */
 void pool_watch_sweep(struct pool_watch *watch);
 
 void pool_watch_list(const struct pool_watch *watch, json_t **list); /* as board_list() */
