@@ -11,7 +11,9 @@ from harness.certificates import Authority
 
 SCHEMA = json.loads((ROOT / "docs/config.schema.json").read_text())
 EXAMPLES = sorted((ROOT / "examples").glob("*.json"))
-PAGES = ["configuration.md", "limits.md", "migrating.md"]
+PAGES = ["configuration.md", "limits.md", "migrating.md"]  # all their blocks are whole configs
+PUBLISHED = [*EXAMPLES, *sorted(ROOT.glob("examples/recipes/*.json")), ROOT / "packaging/ringlb.json",
+             ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def forms_of(schema):
@@ -87,7 +89,6 @@ def test_the_schema_finds_mistakes(pool):
 def test_an_example_runs_and_its_export_fits_the_schema(path, ringlb, echo):
     example = json.loads(path.read_text())
     jsonschema.Draft202012Validator(SCHEMA).validate(example)
-    assert run_ringlb("check", path).returncode == 0
 
     ours = json.loads(re.sub(r"127\.0\.0\.1:900\d", echo("a").address, path.read_text()))
     lb = ringlb(ours | {"listeners": ["127.0.0.1:0"]})
@@ -95,15 +96,26 @@ def test_an_example_runs_and_its_export_fits_the_schema(path, ringlb, echo):
     jsonschema.Draft202012Validator(SCHEMA).validate(lb.admin.get("/v1/config"))
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_the_configs_in_the_manual_load(page, tmp_path):
+def configs_in(path):
+    """The whole configs in a file, or in a page's blocks of JSON."""
+    text = path.read_text()
+    if path.suffix == ".json":
+        return [text]
+    blocks = re.findall(r"```json\n(.*?)```", text, re.DOTALL)
+    return [block for block in blocks if path.name in PAGES
+            or block.startswith("{") and '"listeners"' in block and '"pools"' in block]
+
+
+@pytest.mark.parametrize("path", [path for path in PUBLISHED if configs_in(path)],
+                         ids=lambda path: str(path.relative_to(ROOT)))
+def test_each_published_config_passes_check_with_no_warning(path, tmp_path):
     site = Authority(tmp_path).issue()
     (tmp_path / "site.crt").symlink_to(site.path)
     (tmp_path / "site.key").symlink_to(site.key)
     (tmp_path / "admin.token").write_text("a-long-enough-token\n")
-    configs = re.findall(r"```json\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
-    assert configs
-    for config in configs:
+    for config in configs_in(path):
         (tmp_path / "ringlb.json").write_text(config)
         result = run_ringlb("check", tmp_path / "ringlb.json")
-        assert result.returncode == 0, result.stderr
+        # Whether port 80 may be bound depends on who runs the tests.
+        said = [line for line in result.stderr.splitlines() if "CAP_NET_BIND_SERVICE" not in line]
+        assert (result.returncode, said) == (0, []), config
