@@ -12,14 +12,14 @@
 
 static const struct config_field listener_fields[] = {
     {"name", CONFIG_TEXT, .syntax = &syntax_name,
-     .about = "What routes call it."},
+     .about = "A name for a route's listener condition to refer to."},
     {"address", CONFIG_TEXT, CONFIG_REQUIRED, .syntax = &syntax_listen_address,
      .about = "Where to listen: ip:port, [ipv6]:port, :port or unix:PATH."},
     {"tls", CONFIG_SECTION, CONFIG_OPTIONAL | CONFIG_LIST,
      .section = &config_listener_certificate_section, .max_items = 4096,
      .about = "Certificates for HTTPS, chosen by SNI. The first is the default."},
     {"client_ca_file", CONFIG_TEXT, CONFIG_OPTIONAL, .syntax = &syntax_file,
-     .about = "A PEM file with the authorities that clients need a certificate from."},
+     .about = "Ask clients for a certificate from one of the authorities in this PEM file."},
     {"client_certificate", CONFIG_CHOICE, .choices = config_client_certificate_choices,
      .fallback = "\"required\"",
      .about = "With client_ca_file, whether a client that shows no certificate is let in."},
@@ -49,13 +49,14 @@ static const struct config_section admin_section = {
 static const struct config_field etcd_fields[] = {
     {"endpoints", CONFIG_TEXT, CONFIG_REQUIRED | CONFIG_LIST,
      .syntax = &syntax_etcd_endpoint, .max_items = 64,
-     .about = "The client URLs of the cluster's members."},
+     .about = "The client URLs of the cluster's members. One is used at a time, and a failure "
+              "moves on to the next."},
     {"prefix", CONFIG_TEXT, .syntax = &syntax_etcd_prefix, .fallback = "\"/ringlb/\"",
      .about = "What ringlb's keys begin with. Instances with one prefix form a fleet."},
     {"username", CONFIG_TEXT, CONFIG_OPTIONAL, .syntax = &syntax_text,
      .about = "The user to authenticate as."},
     {"password_file", CONFIG_TEXT, CONFIG_OPTIONAL, .syntax = &syntax_file,
-     .about = "A file with that user's password."},
+     .about = "A file whose first line is that user's password."},
     {"tls", CONFIG_SECTION, .section = &config_client_tls_section, .fallback = "{}",
      .about = "How to reach https:// endpoints."},
     {"instance", CONFIG_TEXT, .syntax = &syntax_name,
@@ -71,8 +72,8 @@ static const struct config_field dns_fields[] = {
      .syntax = &syntax_resolver, .max_items = 64, .fallback = "[]",
      .about = "DNS servers, as ip or ip:port, to ask instead of the system's."},
     {"hold", CONFIG_DURATION, .max = DAY_MS, .fallback = "\"30s\"",
-     .about = "How long a member that has left DNS stays after its last use, and how long a name "
-              "must have no records before its members go."},
+     .about = "How long an address that has left DNS stays in its pool after its last use. Also "
+              "how long a name must have no records before its addresses are removed."},
     {"max_ttl", CONFIG_DURATION, .min = 1000, .max = HOUR_MS, .fallback = "\"1h\"",
      .about = "The longest that an answer is used before the name is looked up again."},
 };
@@ -94,13 +95,16 @@ static const struct config_field limit_fields[] = {
     {"retry_body_size", CONFIG_SIZE, .max = 64 << 20, .fallback = "65536",
      .about = "The largest request body that is kept so that it can be sent again."},
     {"key_body_memory", CONFIG_SIZE, .max = 2047 << 20, .fallback = "67108864",
-     .about = "The most that bodies held for json: keys take, over the whole process."},
+     .about = "Bytes that the whole process may use for request bodies that it holds to find a "
+              "json: key."},
     {"http2_streams", CONFIG_INTEGER, .min = 1, .max = 65536, .fallback = "128",
      .about = "Streams at once on one HTTP/2 connection."},
     {"http2_resets_per_second", CONFIG_INTEGER, .min = 1, .max = 1000000, .fallback = "200",
-     .about = "Unanswered streams that an HTTP/2 client may reset in a second."},
+     .about = "How many requests an HTTP/2 client may cancel in a second before they are "
+              "answered."},
     {"http2_window_memory", CONFIG_SIZE, .max = 2047 << 20, .fallback = "268435456",
-     .about = "The most that HTTP/2's wide windows and kept uploads hold, over the whole process."},
+     .about = "Bytes that the whole process may use for HTTP/2 flow-control windows beyond "
+              "their first size, and for HTTP/2 uploads that are kept for a retry."},
 };
 static const struct config_section limits_section = {CONFIG_FIELDS(limit_fields)};
 
@@ -152,8 +156,8 @@ static const struct config_field top_fields[] = {
      .about = "A file for the JSON access log, or - for standard output."},
     {"trusted_proxies", CONFIG_TEXT, CONFIG_LIST,
      .syntax = &syntax_network, .max_items = 16384, .fallback = "[]",
-     .about = "Addresses and networks whose word on the client's address counts. unix stands for "
-              "the peers of a unix socket."},
+     .about = "The addresses or networks of proxies in front of ringlb, which are believed when "
+              "they name the client. unix stands for whoever connects to a unix socket."},
     {"client_ip_header", CONFIG_TEXT, .syntax = &syntax_header, .fallback = "\"X-Forwarded-For\"",
      .about = "Where a trusted proxy names the client, such as Forwarded or CF-Connecting-IP."},
     {"limits", CONFIG_SECTION, .section = &limits_section, .fallback = "{}",
@@ -170,11 +174,12 @@ static const struct config_field top_fields[] = {
      .about = "How certificates are ordered for the listeners' acme entries."},
     {"routes", CONFIG_SECTION, CONFIG_LIST,
      .section = &config_route_section, .max_items = ROUTES_MAX, .fallback = "[]",
-     .about = "What becomes of a request. The most specific route wins. A request that matches "
-              "none goes to the pool named default, or else gets 404."},
+     .about = "Rules that send a request to a pool, redirect it or answer it. The most specific "
+              "route wins. A request that matches none goes to the pool named default, or gets "
+              "404 if there is no such pool."},
     {"error_pages", CONFIG_TEXT, CONFIG_MAP,
      .syntax = &syntax_file, .check_name = error_status_check, .max_items = 200,
-     .about = "For each status, a file to send in the error answers that ringlb makes."},
+     .about = "For each status, a file to send as the body of ringlb's own error answers."},
     {"pools", CONFIG_SECTION, CONFIG_REQUIRED | CONFIG_MAP,
      .section = &config_pool_section, .max_items = CONFIG_POOLS_MAX,
      .about = "The pools, by name."},

@@ -119,15 +119,18 @@ static const struct config_field header_field = {
 
 static const struct config_field health_fields[] = {
     {"path", CONFIG_TEXT, .syntax = &syntax_target, .fallback = "\"/\"",
-     .about = "What to ask for."},
+     .about = "The path to ask for, with any query."},
     {"method", CONFIG_TEXT, .syntax = &syntax_check_method, .fallback = "\"GET\"",
      .about = "The request's method. It has no body."},
     {"host", CONFIG_TEXT, CONFIG_OPTIONAL, .syntax = &syntax_authority,
-     .about = "A Host header to send instead of the upstream's address."},
+     .about = "A Host header to send. Without it, that is the upstream's host, or "
+              "tls.server_name, and its port."},
     {"headers", CONFIG_TEXT, CONFIG_MAP, .entry = &header_field, .max_items = HEALTH_HEADERS_MAX,
-     .about = "Further headers to send, by name."},
+     .about = "Further headers to send, by name. Those that frame a message or concern one "
+              "connection cannot be set."},
     {"port", CONFIG_INTEGER, CONFIG_OPTIONAL, .min = 1, .max = 65535,
-     .about = "A port to check instead of the upstream's own."},
+     .about = "A port to check instead of the upstream's own. A unix socket is checked as it "
+              "is."},
     {"protocol", CONFIG_CHOICE, .choices = protocols,
      .about = "What checks speak; by default the pool's protocol."},
     {"tls", CONFIG_BOOLEAN, .fallback = "true",
@@ -141,11 +144,11 @@ static const struct config_field health_fields[] = {
     {"contains", CONFIG_TEXT, .syntax = &syntax_text,
      .about = "Text that the first 64 KiB of the body must hold."},
     {"interval", CONFIG_DURATION, .min = 1, .max = DAY_MS, .fallback = "\"2s\"",
-     .about = "Between checks of one upstream."},
+     .about = "From the end of one check of an upstream to the start of the next."},
     {"timeout", CONFIG_DURATION, .min = 1, .max = HOUR_MS, .fallback = "\"2s\"",
-     .about = "For one check."},
+     .about = "For a whole check of one address, from connecting to the end of the body."},
     {"jitter", CONFIG_DURATION, .max = DAY_MS,
-     .about = "How far an interval may vary at random; by default a tenth of it."},
+     .about = "The most that is added, at random, to each interval; by default a tenth of it."},
     {"rise", CONFIG_INTEGER, .min = 1, .max = 1000000, .fallback = "2",
      .about = "Passes in a row that bring an upstream back."},
     {"fall", CONFIG_INTEGER, .min = 1, .max = 1000000, .fallback = "3",

@@ -45,8 +45,8 @@ static const struct config_field upstream_fields[] = {
      .about = "The most requests and streams that it has at a time. Others wait in the pool's "
               "queue."},
     {"dns", CONFIG_CHOICE, CONFIG_OPTIONAL, .choices = record_types, .fallback = "null",
-     .about = "Stand for one member for each A and AAAA record, or each SRV record, of the "
-              "address's name."},
+     .about = "Look the address's name up, and make each A and AAAA record, or each SRV record, "
+              "a member of the pool."},
 };
 const struct config_section config_upstream_section = {
     CONFIG_FIELDS(upstream_fields), .definition = "upstream",
@@ -54,8 +54,8 @@ const struct config_section config_upstream_section = {
 
 static const struct config_field ejection_fields[] = {
     {"failures", CONFIG_INTEGER, .min = 1, .max = 1000000, .fallback = "3",
-     .about = "Failed connects in a row that eject an upstream, or failed requests that "
-              "set off a check."},
+     .about = "After this many failed connects in a row, the upstream is taken out. After as "
+              "many failed requests it is checked at once, and taken out if that fails too."},
     {"time", CONFIG_DURATION, .min = 1, .max = DAY_MS, .fallback = "\"2s\"",
      .about = "How long the first ejection lasts. Each further one in a row doubles it."},
     {"max_time", CONFIG_DURATION, .min = 1, .max = DAY_MS, .fallback = "\"30s\"",
@@ -115,11 +115,13 @@ static const struct config_field pool_fields[] = {
     {"vnodes", CONFIG_INTEGER, .min = 1, .max = POINTS_MAX, .fallback = "4096",
      .about = "Points on the ring for each unit of weight. Only for the algorithm ring."},
     {"auto_rebalance", CONFIG_RATIO, CONFIG_OPTIONAL, .min = 1, .max = 100,
-     .about = "Rebalance the ring whenever its peak/mean exceeds this, such as 1.02."},
+     .about = "Rebalance the ring whenever an upstream owns more than this many times its fair "
+              "share of the keys, such as 1.02."},
     {"load_bound", CONFIG_RATIO, CONFIG_OPTIONAL, .min = 1, .max = 100,
      .about = "No upstream gets more than this many times its share of the requests in flight."},
     {"load_floor", CONFIG_INTEGER, .max = 1000000, .fallback = "8",
-     .about = "Requests in flight that an upstream may have whatever the bound."},
+     .about = "load_bound does not apply to an upstream with fewer requests in flight than "
+              "this."},
     {"spread", CONFIG_INTEGER, .min = 1, .max = ATTEMPTS_MAX, .fallback = "1",
      .about = "Share each key among this many upstreams, the least busy first."},
     {"slow_start", CONFIG_DURATION, CONFIG_OPTIONAL, .min = 1, .max = DAY_MS,
@@ -129,9 +131,11 @@ static const struct config_field pool_fields[] = {
     {"remember_keys", CONFIG_INTEGER, .min = 1, .max = 100000000, .fallback = "1000000",
      .about = "The most keys to remember."},
     {"session_idle", CONFIG_DURATION, .min = SECOND_MS, .max = 365 * DAY_MS, .fallback = "\"30m\"",
-     .about = "How long after its last request a pinned session still counts as live."},
+     .about = "How long after its last request a session with a cookie pin still counts as "
+              "live, as when draining. Set it to the application's session timeout."},
     {"companion_cookie", CONFIG_BOOLEAN, CONFIG_OPTIONAL, .fallback = "true",
-     .about = "When an answer sets the key cookie, add one that ties it to that upstream."},
+     .about = "When an answer sets a cookie that is named in key, add a second cookie that ties "
+              "the session to the upstream that answered."},
     {"affinity_cookie", CONFIG_SECTION, CONFIG_OPTIONAL,
      .section = &affinity_cookie_section, .when_true = "{}",
      .about = "Give each client a cookie that ties it to its upstream."},
@@ -140,8 +144,8 @@ static const struct config_field pool_fields[] = {
     {"streams_grace", CONFIG_DURATION, .max = TIMEOUT_MAX_MS, .fallback = "\"5s\"",
      .about = "How long they stay open before close takes effect."},
     {"half_close", CONFIG_CHOICE, .choices = half_close_policies, .fallback = "\"forward\"",
-     .about = "When a client closes its side while its answer is pending: tell the upstream, or "
-              "wait for the answer as if it had not."},
+     .about = "What to do when a client closes its sending side before it has its answer: "
+              "forward tells the upstream, and wait keeps that from it."},
     {"upstream_header", CONFIG_TEXT, CONFIG_OPTIONAL,
      .syntax = &syntax_added_header, .when_true = "\"X-Ringlb-Upstream\"",
      .about = "A response header that names the upstream, for debugging."},

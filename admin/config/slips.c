@@ -56,6 +56,8 @@ const char *slip_of_format(struct span text)
         return NULL;
     if (line.ptr[0] == '"' && memmem(line.ptr, line.len, "\":", 2))
         return "the outer braces are missing; put { before it and } after it";
+    if (span_starts_with(line, SPAN("```")))
+        return "remove the lines with ``` that were copied along with the JSON";
 
     struct span after = line, word = take_word(&after);
     if (memmem(text.ptr, text.len, "reverse_proxy ", strlen("reverse_proxy ")))

@@ -147,6 +147,8 @@ static const char *hint_for(const json_error_t *error)
     if (strstr(error->text, "near 'True'") || strstr(error->text, "near 'False'") ||
         strstr(error->text, "near 'None'"))
         return "; write true, false or null";
+    if (strstr(error->text, "near 'NaN'") || strstr(error->text, "near 'Infinity'"))
+        return "; write a number, or leave the field out";
     if (is_near_a_word(error))
         return "; names and text go in double quotes";
     return "";

@@ -138,7 +138,7 @@ const struct config_section config_listener_certificate_section = {
     {"key", CONFIG_TEXT, CONFIG_OPTIONAL, .syntax = &syntax_file,                                  \
      .about = "A PEM file with that certificate's private key."},                                  \
     {"verify", CONFIG_BOOLEAN, .fallback = "true",                                                 \
-     .about = "Check the server's certificate and name."}
+     .about = "Check the server's certificate: its chain, its dates and its name."}
 
 static const struct config_field client_tls_fields[] = {
     CLIENT_TLS_FIELDS(syntax_host_name,

@@ -19,6 +19,8 @@ static void another_format_is_recognised(void **state)
         {"\"listeners\": [\":80\"]", "outer braces"},
         {"{listeners: []}", "double quotes"},
         {"{\"via\": False}", "true, false or null"},
+        {"```json\n{}\n```", "remove the lines"},
+        {"{\"weight\": NaN}", "write a number"},
         {"[1, 2", "expected"},
     };
 
