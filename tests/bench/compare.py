@@ -21,6 +21,7 @@ import fnmatch
 import subprocess
 import sys
 import textwrap
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -83,7 +84,7 @@ def programs_for(options: argparse.Namespace) -> list[Program]:
     chosen = []
     for number, text in enumerate(options.ringlb or [f"={build(options.build, 'ringlb')}"], 1):
         label, _, path = text.partition("=") if "=" in text else ("", "", text)
-        label = label or (f"ringlb {number}" if len(options.ringlb) > 1 else "ringlb")
+        label = label or (f"ringlb-{number}" if len(options.ringlb) > 1 else "ringlb")
         chosen.append(programs.ringlb(label, Path(path), options.peers_root))
     for peer in (programs.peer(kind, options.peers_root) for kind in options.peers):
         chosen += [replace(peer, label=f"{peer.label} {tuning}", tuning=tuning)
@@ -105,13 +106,14 @@ def main() -> None:
               "quartiles of each ratio; figures without them are taken once. "
               f"{', '.join(program.describe() for program in contenders)}. {machine()}.")
     profile = options.perf_output.resolve() if options.perf else None
-    results = {}
+    results, began = {}, time.monotonic()
     with bench_for(options.build, options.seconds, contenders) as bench:
         for name in options.workloads:
             try:
                 results[name] = rounds.run(bench, name, options.rounds, profile)
             except (BenchError, OSError, subprocess.SubprocessError) as error:
                 print(f"{name}: {error}", file=sys.stderr)
+    print(f"took {time.monotonic() - began:.0f} s", file=sys.stderr)
     print(*report.tables(results, targets=True), method, sep="\n\n")
     if failed := [name for name in options.workloads if name not in results]:
         raise BenchError(f"failed: {', '.join(failed)}")

@@ -14,9 +14,10 @@ from origin import CIPHER, NGINX_TLS, nginx_arguments
 from programs import Program
 from setups import Setup
 
-# A number is the size of the buffers in KiB. `compare.py --all-tunings` shows what each costs.
+# A number is the size of the buffers in KiB, and one after a slash that of nginx's HTTP/2 frames,
+# which are otherwise as large as the client allows. `compare.py --all-tunings` runs them all.
 TUNINGS = {"haproxy": ["default", "splice", "64", "128", "256"],
-           "nginx": ["default", "64", "128", "256"]}
+           "nginx": ["default", "64", "128", "128/8", "256"]}
 
 HAPROXY = """
 global
@@ -93,7 +94,7 @@ NGINX_BUFFERS = """proxy_buffering off;
     proxy_buffer_size {0}k;
     proxy_buffers 4 {0}k;
     client_body_buffer_size {0}k;
-    http2_chunk_size {0}k;
+    http2_chunk_size {1}k;
     http2_body_preread_size {0}k;"""
 
 # nginx has no pin of its own. Here a cookie names a group of one server, and an answer from the
@@ -118,16 +119,18 @@ class Site:
     log_sink: str | None
 
 
-def tuning_for(program: Program, setup: Setup) -> str:
-    if program.tuning:
-        return program.tuning
-    if setup.largest_body <= 4096:
-        return "default"
-    can_splice = (setup.client, setup.upstream) == ("http1", "http1") and not any(
-        request.chunked for request in setup.requests)
-    if program.kind == "haproxy" and can_splice and setup.largest_body >= 100_000:
-        return "splice"
-    return "128"
+def tunings_for(program: Program, setup: Setup) -> list[str]:
+    """Those that may suit the workload best. Large buffers help HAProxy in some and hurt it in
+    others, so two are tried."""
+    if program.tuning or program.kind not in TUNINGS or setup.largest_body <= 4096:
+        return [program.tuning or "default"]
+    is_large = setup.largest_body >= 100_000
+    if program.kind == "haproxy":
+        can_splice = (setup.client, setup.upstream) == ("http1", "http1")
+        return ["splice" if can_splice and is_large else "default", "128" if is_large else "64"]
+    if not is_large:
+        return ["default", "128"]
+    return ["128", "128/8"] if setup.client == "http2" else ["128"]
 
 
 def can_run(program: Program, setup: Setup) -> bool:
@@ -140,14 +143,16 @@ def ringlb_pool(setup: Setup, site: Site) -> dict[str, object]:
         "key": [f"{setup.key}:sid"],
         "upstreams": [f"s{number}={scheme}{address}"
                       for number, address in enumerate(site.upstreams)]}
-    for is_wanted, fields in [
-            (setup.remember, {"remember": "30m"}),
-            (setup.pinned, {"affinity_cookie": True}),
-            (setup.site_rules, site_rules.RINGLB_POOL),
-            (setup.upstream == "http2", {"protocol": "http2"}),
-            (setup.upstream == "https",
-             {"tls": {"ca_file": "../site.crt", "server_name": "localhost"}})]:
-        pool.update(fields if is_wanted else {})
+    if setup.remember:
+        pool["remember"] = "30m"
+    if setup.pinned:
+        pool["affinity_cookie"] = True
+    if setup.upstream == "http2":
+        pool["protocol"] = "http2"
+    if setup.upstream == "https":
+        pool["tls"] = {"ca_file": "../site.crt", "server_name": "localhost"}
+    if setup.site_rules:
+        pool.update(site_rules.RINGLB_POOL)
     return pool
 
 
@@ -161,6 +166,7 @@ def for_ringlb(setup: Setup, site: Site) -> list[object]:
         "routes": site_rules.RINGLB_ROUTES if setup.site_rules else [],
         **({"redis": {"address": site.redis, "timeout": "10s"}} if site.redis else {}),
         **({"access_log": access_logs.FILE} if setup.access_log else {}),
+        **({"timeouts": {"keep_alive": "300s"}} if setup.clients_idle else {}),  # as the peers'
         "state_file": "state.json",
     }))
     return ["--config", "ringlb.json"]
@@ -206,7 +212,8 @@ def nginx_groups(setup: Setup, site: Site) -> str:
 def for_nginx(setup: Setup, site: Site, tuning: str) -> list[object]:
     has_upstream = setup.websocket or not setup.clients_idle
     connections = setup.clients * (1 + has_upstream) + 1000  # allocated at the start
-    directives = [NGINX_TLS * setup.tls, NGINX_BUFFERS.format(tuning) * tuning.isdigit(),
+    size, _, frame = tuning.partition("/")
+    directives = [NGINX_TLS * setup.tls, NGINX_BUFFERS.format(size, frame or size) * size.isdigit(),
                   NGINX_UPSTREAM_TLS * (setup.upstream == "https"),
                   access_logs.NGINX * setup.access_log, site_rules.NGINX_RULES * setup.site_rules]
     scheme = "https" if setup.upstream == "https" else "http"
@@ -223,4 +230,4 @@ def command_for(program: Program, setup: Setup, site: Site) -> list[object]:
     if program.kind == "ringlb":
         return program.command + for_ringlb(setup, site)
     write = for_haproxy if program.kind == "haproxy" else for_nginx
-    return program.command + write(setup, site, tuning_for(program, setup))
+    return program.command + write(setup, site, program.tuning or "default")

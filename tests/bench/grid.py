@@ -12,7 +12,8 @@ SIZES = {"1k": ("1 kB", 1000), "10k": ("10 kB", 10_000), "30k": ("30 kB", 30_000
          "100k": ("100 kB", 100_000), "1m": ("1 MiB", MIB)}
 FRAMINGS = ["stated", "chunked"]
 
-NAME = "-".join(f"{{{','.join(part)}}}" for part in (CLIENTS, UPSTREAMS, WAYS, SIZES, FRAMINGS))
+AXES = [list(CLIENTS), list(UPSTREAMS), list(WAYS), list(SIZES), FRAMINGS]
+NAME = "-".join(f"{{{','.join(axis)}}}" for axis in AXES)
 
 # Every pair of protocols, and for every client and every upstream both ways and both framings.
 PUBLISHED = [
@@ -34,7 +35,7 @@ PUBLISHED = [
 
 def cells() -> Iterator[tuple[str, str, Setup]]:
     """The name, title and setup of each. 64 requests are under way, or fewer of 1 MiB."""
-    for cell in itertools.product(CLIENTS, UPSTREAMS, WAYS, SIZES, FRAMINGS):
+    for cell in itertools.product(*AXES):
         client, upstream, way, size, framing = cell
         (noun, request), (size_title, size_bytes) = WAYS[way], SIZES[size]
         if client == "http2":

@@ -19,7 +19,7 @@ class Program:
     label: str
     path: Path
     root: Path | None = None  # whose loader and libraries it runs with
-    tuning: str | None = None  # a peer's; by default the one that suits the workload
+    tuning: str | None = None  # a peer's, once it is chosen
 
     @property
     def command(self) -> list[object]:

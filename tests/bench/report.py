@@ -41,7 +41,7 @@ def better_peer(peers: list[list[float]], row: Row) -> list[float]:
 def verdict(row: Row, judged: Sequence[float]) -> str:
     if row.target is None or not judged:
         return ""
-    return f"≤ {row.target:g}" + (", missed" if round(median(judged), 2) > row.target else "")
+    return f"≤ {row.target:.2f}" + (", missed" if round(median(judged), 2) > row.target else "")
 
 
 def against_peers(row: Row, entrants: list[Entrant]) -> Cells:
