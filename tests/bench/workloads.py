@@ -94,9 +94,9 @@ LATENCY_AND_MEMORY = {
         Row("At half of the peers' capacity: p99 µs", "p99", 1.0),
         Row("The same: median µs", "p50")], measures.paced),
     "idle": idle("clients", Setup(clients=8000)),
-    "idle-https": idle("HTTPS clients", Setup("https", clients=4000)),
-    "idle-http2": idle("HTTP/2 clients with TLS", Setup("http2", clients=4000)),
-    "idle-websocket": idle("WebSockets with TLS", Setup("https", websocket=True, clients=4000)),
+    "idle-https": idle("HTTPS clients", Setup("https", clients=2000)),
+    "idle-http2": idle("HTTP/2 clients with TLS", Setup("http2", clients=2000)),
+    "idle-websocket": idle("WebSockets with TLS", Setup("https", websocket=True, clients=2000)),
 }
 
 KNOWN_KEYS = Setup(remember=True, keys=20_000)
