@@ -1,6 +1,8 @@
 """A committed config in front of real servers, and what its operator does with `ringlb ctl`."""
 
 import json
+import re
+import shlex
 
 from harness import ROOT, run_ringlb, wait_until
 from harness.draining import ctl, figures
@@ -36,6 +38,17 @@ class Deployment:
         self.ctl("drain", name, "--wait")
         assert json.loads(self.ctl("remove", name, "--json"))["moved"]["sessions_lost"] == 0
 
+    def advice(self):
+        return {entry["code"]: entry for entry in self.lb.admin.get("/v1/advice")["advice"]}
+
+    def follow_advice(self, code):
+        """Runs the command that its fix gives."""
+        fix = wait_until(lambda: self.advice().get(code), f"the advice {code}")["fix"]
+        self.ctl(*shlex.split(re.search("`ringlb ctl (.*?)`", fix)[1]))
+
     def assert_sound(self):
+        """No warning, and no advice either now or earlier."""
+        assert self.advice() == {}
+        assert ": advice " not in self.lb.log
         result = run_ringlb("check", self.lb.config_path)
         assert (result.returncode, result.stderr) == (0, "")

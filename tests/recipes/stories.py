@@ -1,5 +1,7 @@
 """A scale-up from a and b to c, and then a drain of a: for sessions, and for caches."""
 
+import contextlib
+
 from users import SessionLost
 
 CROWD = 12  # who arrive at each step
@@ -44,6 +46,7 @@ def keeps_sessions(site, arrive, expiring=()):
     site.wait_for("a", "sessions", sum(user.ids for user in leaving))
     for user in leaving:
         user.leave()
+    site.wait_for("a", "active", 0)
     all_return(staying)
     for field in expiring:
         site.ctl("set", f"{field}=1s")
@@ -59,6 +62,18 @@ def loses_sessions(site, arrive):
     except SessionLost:
         return True
     return False
+
+
+def is_mended_by_advice(site, arrive, code):
+    """A crowd meets a wrong config. The fix that ringlb then suggests must keep the next one."""
+    for _ in range(5 * CROWD):
+        with contextlib.suppress(SessionLost):
+            arrive().come_back()
+    site.follow_advice(code)
+    users = [arrive() for _ in range(CROWD)]
+    site.ctl("drain", "a")
+    all_return(users)
+    return {"a", "b"} <= homes(users) and site.advice() == {}
 
 
 def keeps_hits(site, fetch, count):

@@ -4,7 +4,7 @@ import pytest
 
 from applications import Node
 from deployment import PACKAGED, RECIPES
-from stories import keeps_sessions, loses_sessions
+from stories import is_mended_by_advice, keeps_sessions, loses_sessions
 from users import WebUser
 
 RECIPE = RECIPES / "express.json"
@@ -28,3 +28,4 @@ def test_the_packaged_config_keeps_sessions(deploy, servers):
 def test_the_wrong_cookie_name_loses_sessions(deploy, servers):
     site = deploy(RECIPE, servers, key=["cookie:sid"])
     assert loses_sessions(site, lambda: WebUser(site.lb))
+    assert is_mended_by_advice(site, lambda: WebUser(site.lb), "key_never_present")

@@ -4,7 +4,7 @@ import pytest
 
 from applications import Node
 from deployment import RECIPES
-from stories import keeps_sessions, loses_sessions
+from stories import is_mended_by_advice, keeps_sessions, loses_sessions
 from users import NodeClients, NodeUser
 
 RECIPE = RECIPES / "mcp.json"
@@ -25,3 +25,4 @@ def test_hashing_the_id_alone_loses_sessions(deploy, servers, own, tmp_path):
     site = deploy(RECIPE, servers, remember=False)
     clients = own(NodeClients("mcp_client.js", site.lb, tmp_path))
     assert loses_sessions(site, lambda: NodeUser(clients))
+    assert is_mended_by_advice(site, lambda: NodeUser(clients), "session_header_not_remembered")

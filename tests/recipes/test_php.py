@@ -7,7 +7,7 @@ import pytest
 
 from applications import Php
 from deployment import PACKAGED, RECIPES
-from stories import keeps_sessions, loses_sessions
+from stories import is_mended_by_advice, keeps_sessions, loses_sessions
 from users import WebUser
 
 RECIPE = RECIPES / "php.json"
@@ -31,6 +31,7 @@ def test_the_packaged_config_keeps_sessions(deploy, servers):
 def test_hashing_the_id_alone_loses_sessions(deploy, servers):
     site = deploy(RECIPE, servers, companion_cookie=False)
     assert loses_sessions(site, lambda: WebUser(site.lb))
+    assert is_mended_by_advice(site, lambda: WebUser(site.lb), "session_cookie_not_pinned")
 
 
 def test_nginx_still_compresses(deploy, servers):
