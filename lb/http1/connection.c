@@ -114,6 +114,7 @@ void http1_send_body(struct channel *channel, struct span data)
         http1_write_chunk(connection->transport, data);
     else
         transport_write(connection->transport, data);
+    transport_hurry(connection->transport);
 }
 
 void http1_send_end(struct channel *channel, const struct head *trailers)

@@ -209,10 +209,11 @@ static bool write_frame(struct http2_connection *connection)
 
     connection->is_paused = false;
     ssize_t count = nghttp2_session_mem_send(connection->session, &bytes);
+    connection->is_broken = count < 0;
     if (count > 0)
         transport_write(connection->transport, (struct span){(const char *)bytes, (size_t)count});
     else if (count < 0)
-        drop_session(connection);
+        http2_connection_end(connection, ENDING_OUT_OF_MEMORY);
     else if (connection->closed_id)
         write_stream_closed(connection);
     return count > 0 || (count == 0 && connection->is_paused);
@@ -221,10 +222,18 @@ static bool write_frame(struct http2_connection *connection)
 /* Returns whether the transport filled up first. */
 static bool write_frames(struct http2_connection *connection)
 {
-    while (connection->session && !transport_is_full(connection->transport))
+    if (!connection->session || connection->is_broken)
+        return false;
+    while (!transport_is_full(connection->transport))
         if (!write_frame(connection))
             return false;
-    return connection->session != NULL;
+    return true;
+}
+
+void http2_connection_write(struct http2_connection *connection)
+{
+    if (!connection->ending)
+        write_frames(connection);
 }
 
 bool http2_connection_send(struct http2_connection *connection)
@@ -250,7 +259,8 @@ void http2_connection_watch_idle(struct http2_connection *connection, uint32_t t
 static void say_goodbye(struct http2_connection *connection)
 {
     write_frames(connection);
-    if (connection->session && connection->transport->output_state == OUTPUT_OPEN &&
+    if (connection->session && !connection->is_broken &&
+        connection->transport->output_state == OUTPUT_OPEN &&
         nghttp2_session_terminate_session(connection->session, ending_code(connection->ending)) ==
             0)
         while (write_frame(connection))

@@ -73,6 +73,7 @@ struct http2_connection {
     uint32_t unsent_acks;
     int32_t closed_id;  /* a stream that is owed RST_STREAM(STREAM_CLOSED), or 0 */
     bool is_paused;     /* nghttp2 was stopped with more to send */
+    bool is_broken;     /* nghttp2 has failed, and must send no more */
     enum ending ending; /* once it is set, the task is to close the connection */
 };
 
@@ -88,6 +89,9 @@ enum transport_result http2_connection_receive(struct http2_connection *connecti
 /* Writes the frames that the transport has room for. Returns whether the connection is to live on.
  */
 bool http2_connection_send(struct http2_connection *connection);
+
+/* The same from a stream's exchange, which must also wake the connection. May close streams. */
+void http2_connection_write(struct http2_connection *connection);
 
 /* Whether nothing has failed and nobody has ended it, though nghttp2 may have finished. */
 static inline bool http2_connection_is_sound(const struct http2_connection *connection)

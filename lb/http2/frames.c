@@ -151,21 +151,16 @@ static int take_data(nghttp2_session *session, uint8_t flags, int32_t id, const 
     return nghttp2_session_consume_connection(session, length) ? NGHTTP2_ERR_CALLBACK_FAILURE : 0;
 }
 
-/* Writes a DATA frame straight from its stream's queue. We never pad. */
+/* Writes a DATA frame from where its bytes lie. We never pad. */
 static int write_data(nghttp2_session *session, nghttp2_frame *frame, const uint8_t *header,
                       size_t length, nghttp2_data_source *source, void *context)
 {
     struct http2_connection *connection = context;
     struct http2_stream *stream = source->ptr;
-    char *room = transport_reserve(connection->transport, FRAME_HEADER_SIZE + length);
 
     (void)session, (void)frame;
-    if (room) {
-        memcpy(room, header, FRAME_HEADER_SIZE);
-        span_put(room + FRAME_HEADER_SIZE,
-                 (struct span){buffer_content(&stream->outbound).ptr, length});
-        transport_commit(connection->transport, FRAME_HEADER_SIZE + length);
-    }
+    transport_write(connection->transport, (struct span){(const char *)header, FRAME_HEADER_SIZE});
+    transport_write(connection->transport, (struct span){http2_stream_unsent(stream).ptr, length});
     http2_stream_note_written(stream, length);
     connection->is_paused = transport_is_full(connection->transport);
     return connection->is_paused ? NGHTTP2_ERR_PAUSE : 0;

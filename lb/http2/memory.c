@@ -3,12 +3,15 @@
 #include "lb/http2/memory.h"
 
 #include <stdlib.h>
+#include <sys/mman.h>
+#include <unistd.h>
 
 #include "lb/base/block.h"
 #include "lb/base/list.h"
 #include "lb/base/span.h"
 
 #define BLOCK_SIZE_MAX 2048
+#define FRAME_BUFFER_SIZE_MIN 16384
 
 /* nghttp2 does not say how much it frees. */
 struct piece {
@@ -16,10 +19,25 @@ struct piece {
     uint64_t room[];
 };
 
+/* Each session has a buffer for a whole frame. No body passes through it, so most of its pages are
+ * never written, and need not stay resident from whatever had them before. */
+static void *allocate_large(size_t size)
+{
+    char *start = malloc(size);
+
+    if (start && size >= FRAME_BUFFER_SIZE_MIN) {
+        size_t page = (size_t)sysconf(_SC_PAGESIZE), skipped = -(uintptr_t)start % page;
+
+        if (size >= skipped + page)
+            madvise(start + skipped, (size - skipped) / page * page, MADV_DONTNEED);
+    }
+    return start;
+}
+
 static void *allocate(size_t room, void *context)
 {
     size_t size = sizeof(struct piece) + room;
-    struct piece *piece = size <= BLOCK_SIZE_MAX ? block_alloc(size) : malloc(size);
+    struct piece *piece = size <= BLOCK_SIZE_MAX ? block_alloc(size) : allocate_large(size);
 
     (void)context;
     if (!piece)

@@ -5,6 +5,7 @@
 #include "lb/base/block.h"
 
 #define OUTBOUND_FULL_BYTES 32768
+#define LENT_BYTES_MIN 4096
 #define PADDING_MAX 256
 #define UPLOAD_LINGER_MS 2000
 
@@ -82,7 +83,7 @@ struct http2_stream *http2_stream_new(struct http2_connection *connection,
 
     if (!stream)
         return NULL;
-    *stream = (struct http2_stream){.channel.ops = ops, .io = connection->io};
+    *stream = (struct http2_stream){.channel.ops = ops, .io = connection->io, .lent = SPAN("")};
     timer_init(&stream->review, review_window);
     timer_init(&stream->timer, timer_expired);
     join(stream, connection);
@@ -281,7 +282,7 @@ static ssize_t plan_data(nghttp2_session *session, int32_t id, uint8_t *room, si
                          uint32_t *flags, nghttp2_data_source *source, void *context)
 {
     struct http2_stream *stream = source->ptr;
-    size_t length = buffer_length(&stream->outbound);
+    size_t length = http2_stream_unsent(stream).len;
 
     (void)session, (void)id, (void)room, (void)context;
     *flags |= NGHTTP2_DATA_FLAG_NO_COPY;
@@ -320,11 +321,27 @@ static void resume(struct http2_stream *stream)
     stream->is_deferred = false;
 }
 
+/* Frames what the windows and the transport have room for, while it is still in the cache, and
+ * returns the rest. Other streams that wait take their turns meanwhile. */
+static struct span send_at_once(struct http2_stream *stream, struct span data)
+{
+    stream->lent = data;
+    resume(stream);
+    http2_connection_write(stream->connection);
+    data = stream->lent;
+    stream->lent = SPAN("");
+    return data;
+}
+
 void http2_stream_send_body(struct channel *channel, struct span data)
 {
     struct http2_stream *stream = http2_stream_of(channel);
 
     if (!http2_stream_is_open(stream) || stream->sending != MESSAGE_BODY)
+        return;
+    if (data.len >= LENT_BYTES_MIN)
+        data = send_at_once(stream, data);
+    if (data.len == 0 || !http2_stream_is_open(stream))
         return;
     if (buffer_append(&stream->outbound, data) < 0)
         http2_stream_fail(stream, FAULT_OVERLOADED, "out of memory");
@@ -387,7 +404,10 @@ void http2_stream_note_written(struct http2_stream *stream, size_t count)
 
     stream->bytes_written += count;
     stream->written_until = http2_connection_written(stream->connection);
-    buffer_consume(&stream->outbound, count);
+    if (buffer_length(&stream->outbound))
+        buffer_consume(&stream->outbound, count);
+    else
+        stream->lent = span_after(stream->lent, count);
     if (buffer_length(&stream->outbound) == 0)
         buffer_deinit(&stream->outbound);
     if (!stream->is_held)

@@ -30,6 +30,7 @@ struct http2_stream {
     enum message_state receiving, sending;
     struct byte_queue inbound;
     struct buffer outbound;
+    struct span lent; /* follows `outbound`, for the length of one send_body() */
     struct window window;
     struct timer review; /* runs while the window holds some of the budget */
     struct head *inbound_trailers, *outbound_trailers;
@@ -94,7 +95,7 @@ nghttp2_data_provider *http2_stream_begin_body(struct http2_stream *stream, cons
 void http2_stream_take_data(struct http2_stream *stream, struct span data);
 void http2_stream_take_padding(struct http2_stream *stream);
 void http2_stream_take_end(struct http2_stream *stream, struct head *trailers); /* takes them */
-void http2_stream_note_written(struct http2_stream *stream, size_t count);      /* of `outbound` */
+void http2_stream_note_written(struct http2_stream *stream, size_t count);      /* of the unsent */
 void http2_stream_note_sent(struct http2_stream *stream, bool is_end);
 
 /* The channel's operations that both sides share. */
@@ -115,6 +116,12 @@ static inline uint32_t http2_stream_stall_ms(const struct http2_stream *stream)
 {
     return stream->channel.stall_ms ? stream->channel.stall_ms
                                     : stream->io->limits.timeouts.body_ms;
+}
+
+/* The body's next bytes. */
+static inline struct span http2_stream_unsent(const struct http2_stream *stream)
+{
+    return buffer_length(&stream->outbound) ? buffer_content(&stream->outbound) : stream->lent;
 }
 
 /* Whether frames may still be submitted on it. */

@@ -67,6 +67,13 @@ static inline void task_schedule(struct loop *loop, struct task *task)
         list_append(&loop->tasks, &task->link);
 }
 
+/* Runs it next, also if it already waits. */
+static inline void task_schedule_first(struct loop *loop, struct task *task)
+{
+    list_remove(&task->link);
+    list_append(loop->tasks.next, &task->link);
+}
+
 static inline void task_cancel(struct task *task)
 {
     list_remove(&task->link);

@@ -11,8 +11,8 @@
 #include "lb/net/tcp.h"
 #include "lb/tls/tls.h"
 
-#define READ_BYTES 65536
-#define FIRST_READ_BYTES 16384
+#define SMALL_READ_BYTES 65536
+#define LARGE_READ_BYTES 131072
 
 static void run_flush(struct task *task)
 {
@@ -135,29 +135,40 @@ static size_t receive(struct transport *transport, char *room, size_t size)
     return 0;
 }
 
-/* A small read comes first, since what follows a head can often be spliced instead of copied. If it
- * fills its room, one large read may follow before the next poll. */
+/* A small read comes first, since what follows a head can often be spliced instead of copied. Reads
+ * are small also once the owner has let input wait, since it may have to queue what it gets. */
+static size_t read_size(const struct transport *transport)
+{
+    return transport->reads_much && transport->watch.events & UV_READABLE ? LARGE_READ_BYTES
+                                                                          : SMALL_READ_BYTES;
+}
+
+static void note_read(struct transport *transport, bool has_filled_room)
+{
+    transport->watch.is_readable |= has_filled_room && !transport->reads_much;
+    transport->reads_much = has_filled_room;
+}
+
 static void read_plain(struct transport *transport)
 {
-    size_t wanted = transport->reads_much ? READ_BYTES : FIRST_READ_BYTES;
-    size_t length = buffer_length(&transport->input);
+    size_t wanted = read_size(transport), length = buffer_length(&transport->input);
     size_t size = length < wanted / 2 ? wanted - length : wanted;
     size_t count = receive(transport, buffer_reserve(&transport->input, size), size);
 
     buffer_commit(&transport->input, count);
-    transport->watch.is_readable |= count == size && !transport->reads_much;
-    transport->reads_much = count == size;
+    note_read(transport, count == size);
 }
 
 static void read_encrypted(struct transport *transport)
 {
-    char *room = block_alloc(READ_BYTES);
-    size_t count = receive(transport, room, READ_BYTES);
+    size_t size = read_size(transport);
+    char *room = block_alloc(size);
+    size_t count = receive(transport, room, size);
 
-    transport->reads_much = count == READ_BYTES;
+    note_read(transport, count == size);
     if (count)
         decrypt(transport, (struct span){room, count});
-    block_free(room, READ_BYTES);
+    block_free(room, size);
 }
 
 static void take_read_buffer(struct transport *transport)

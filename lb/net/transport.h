@@ -1,7 +1,7 @@
 /* A connection as two byte queues, with or without TLS. It schedules its owner whenever input may
  * have come, the output queue has drained, or it has failed. Reading is on demand, so an owner
  * that stops calling transport_fill() pushes back on the peer. Writes are gathered and sent at the
- * end of the round. An idle transport holds no buffer. */
+ * end of the round, or as soon as they make a batch. An idle transport holds no buffer. */
 #pragma once
 
 #include "lb/base/address.h"
@@ -47,11 +47,12 @@ struct transport {
     enum transport_input_state input_state : 8;
     enum transport_output_state output_state : 8;
     bool is_handshaking : 1;
-    bool reads_much : 1;       /* the last read filled its room */
-    bool is_awaited : 1;       /* the owner has seen it full */
-    bool peer_is_quiet : 1;    /* the peer has promised to send no more: close need not linger */
-    bool is_spared : 1;        /* the limit on silence is off, since the peer's window is closed */
-    struct timer window_check; /* runs while the kernel may hold output */
+    bool reads_much : 1;    /* the last read filled its room */
+    bool is_awaited : 1;    /* the owner has seen it full */
+    bool peer_is_quiet : 1; /* the peer has promised to send no more: close need not linger */
+    bool is_spared : 1;     /* the limit on silence is off, since the peer's window is closed */
+    unsigned batch_doublings : 2; /* of TRANSPORT_FULL_BYTES */
+    struct timer window_check;    /* runs while the kernel may hold output */
     struct watch watch;
     struct buffer staged;          /* to be encrypted */
     struct address_count *counted; /* may be NULL; removed when the socket closes */
@@ -111,6 +112,10 @@ void transport_write(struct transport *transport, struct span bytes);
 /* The same in two steps, for writing in place. NULL once the transport has failed. */
 char *transport_reserve(struct transport *transport, size_t size);
 void transport_commit(struct transport *transport, size_t count);
+
+/* For a transport with one writer: sends a large queue as soon as the running task ends, while it
+ * is still in the cache, and not at the end of the round. */
+void transport_hurry(struct transport *transport);
 
 /* Whether writers should wait until the owner is next scheduled. Never on a failed transport. */
 bool transport_is_full(struct transport *transport);

@@ -1,17 +1,19 @@
-/* A transport's output. Small writes are gathered for one send at the end of the round; large ones
- * go to the kernel from where they lie, and only what it refuses is copied. */
+/* A transport's output. Each send costs far more than a copy within the cache, so small writes and
+ * TLS records are gathered into batches. Large plain writes go to the kernel from where they lie,
+ * and only what it refuses is copied. */
 #include "lb/net/transport_private.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/sockios.h>
 #include <sys/ioctl.h>
+#include <sys/param.h>
 
 #include "lb/net/tcp.h"
 #include "lb/tls/tls.h"
 
 #define DIRECT_WRITE_MIN 16384
-#define TLS_RECORD_BYTES 16384
+#define BATCH_DOUBLINGS_MAX 2
 #define WINDOW_CHECK_MS (TCP_SILENCE_MAX_MS / 3)
 
 size_t transport_queued(const struct transport *transport)
@@ -77,6 +79,7 @@ static size_t note_sent(struct transport *transport, ssize_t count, size_t offer
         int result = watch_await(&transport->watch, &transport->loop->uv, UV_WRITABLE);
 
         transport->watch.is_writable = false;
+        transport->batch_doublings -= transport->batch_doublings > 0;
         if (result < 0) {
             transport_break(transport, -result);
             return 0;
@@ -114,23 +117,55 @@ static void send_pipe(struct transport *transport)
         drop_pipe(transport);
 }
 
-static void encrypt(struct transport *transport, struct span plain)
+/* A batch doubles each time that the kernel takes it whole, and halves when the kernel refuses
+ * some. So a fast reader gets large writes, and little is ever queued before a slow one. */
+static size_t batch_bytes(const struct transport *transport)
 {
-    int result = plain.len ? tls_encrypt(transport->tls, plain, &transport->output) : 0;
+    return (size_t)TRANSPORT_FULL_BYTES << transport->batch_doublings;
+}
+
+/* Once a body flows, the queue gets room for a whole batch, so that it never moves as it grows. A
+ * batch with no room for `size` more bytes leaves at once. */
+static void make_room(struct transport *transport, size_t size)
+{
+    struct buffer *output = &transport->output;
+    size_t length = buffer_length(output);
+
+    if (!transport->watch.is_writable || length + size < TLS_RECORD_BYTES)
+        return;
+    if (length && length + size > batch_bytes(transport)) {
+        send_with(transport, SPAN(""));
+        if (!transport->watch.is_writable || transport->error)
+            return;
+        transport->batch_doublings += transport->batch_doublings < BATCH_DOUBLINGS_MAX;
+    }
+    (void)buffer_reserve(output, batch_bytes(transport) - buffer_length(output));
+}
+
+static void encrypt(struct transport *transport, struct span record)
+{
+    make_room(transport, record.len + TLS_RECORD_OVERHEAD_MAX);
+    int result = transport->error ? 0 : tls_encrypt(transport->tls, record, &transport->output);
 
     if (result < 0)
         transport_break(transport, -result);
 }
 
+/* The buffer is taken out first, since a failure frees whatever the transport holds. */
 static void encrypt_staged(struct transport *transport)
 {
-    encrypt(transport, buffer_content(&transport->staged));
-    buffer_deinit(&transport->staged);
+    struct buffer staged = transport->staged;
+
+    transport->staged = (struct buffer){0};
+    if (buffer_length(&staged))
+        encrypt(transport, buffer_content(&staged));
+    buffer_deinit(&staged);
 }
 
 static bool is_full(const struct transport *transport)
 {
-    return transport->pipe || transport_queued(transport) >= TRANSPORT_FULL_BYTES;
+    return transport->pipe ||
+           (!transport->watch.is_writable && transport_queued(transport) >= TRANSPORT_FULL_BYTES);
 }
 
 void transport_flush(struct transport *transport)
@@ -151,6 +186,8 @@ void transport_flush(struct transport *transport)
             transport->output_state = OUTPUT_SHUT;
             task_schedule(transport->loop, transport->owner);
         }
+    } else {
+        buffer_shrink(&transport->output);
     }
     if (transport->is_awaited && !is_full(transport)) {
         transport->is_awaited = false;
@@ -165,8 +202,16 @@ static struct buffer *queue_of(struct transport *transport)
 
 char *transport_reserve(struct transport *transport, size_t size)
 {
+    size_t staged = buffer_length(&transport->staged);
+
+    if (!transport->tls)
+        make_room(transport, size);
+    else if (staged + size > TLS_RECORD_BYTES)
+        encrypt_staged(transport);
     if (transport->error)
         return NULL;
+    if (transport->tls && !transport->staged.data)
+        size = MAX(size, TLS_RECORD_BYTES);
     char *room = buffer_reserve(queue_of(transport), size);
     if (!room)
         transport_break(transport, ENOMEM);
@@ -179,21 +224,49 @@ void transport_commit(struct transport *transport, size_t count)
     task_schedule(transport->loop, &transport->flush);
 }
 
+static void copy(struct transport *transport, struct span bytes)
+{
+    char *room = bytes.len ? transport_reserve(transport, bytes.len) : NULL;
+
+    if (room)
+        transport_commit(transport, (size_t)(span_put(room, bytes) - room));
+}
+
+/* Only the last record of a round is short. */
+static void write_encrypted(struct transport *transport, struct span bytes)
+{
+    while (bytes.len && !transport->error) {
+        size_t room = TLS_RECORD_BYTES - buffer_length(&transport->staged) % TLS_RECORD_BYTES;
+        struct span piece = {bytes.ptr, MIN(bytes.len, room)};
+
+        if (piece.len == TLS_RECORD_BYTES) {
+            encrypt_staged(transport);
+            encrypt(transport, piece);
+        } else {
+            copy(transport, piece);
+        }
+        bytes = span_after(bytes, piece.len);
+    }
+    task_schedule(transport->loop, &transport->flush);
+}
+
 void transport_write(struct transport *transport, struct span bytes)
 {
     if (transport->error)
         return;
-    if (transport->tls && bytes.len >= TLS_RECORD_BYTES) {
-        encrypt_staged(transport);
-        if (!transport->error)
-            encrypt(transport, bytes);
-        bytes.len = 0;
-    } else if (!transport->tls && bytes.len >= DIRECT_WRITE_MIN && transport->watch.is_writable) {
-        bytes = send_with(transport, bytes);
-    }
-    if (!transport->error && buffer_append(queue_of(transport), bytes) < 0)
-        transport_break(transport, ENOMEM);
+    if (transport->tls)
+        write_encrypted(transport, bytes);
+    else if (bytes.len >= DIRECT_WRITE_MIN && transport->watch.is_writable)
+        copy(transport, send_with(transport, bytes));
+    else
+        copy(transport, bytes);
     task_schedule(transport->loop, &transport->flush);
+}
+
+void transport_hurry(struct transport *transport)
+{
+    if (buffer_length(&transport->output) >= TLS_RECORD_BYTES)
+        task_schedule_first(transport->loop, &transport->flush);
 }
 
 bool transport_is_full(struct transport *transport)

@@ -12,8 +12,6 @@
 #include "lb/tls/identity.h"
 #include "lb/tls/resumption.h"
 
-#define RECORD_OVERHEAD_MAX 29 /* header, nonce and tag of AES-GCM in TLS 1.2 */
-
 struct tls_session {
     SSL *ssl;
     struct tls_context *context;
@@ -290,13 +288,13 @@ enum tls_status tls_decrypt(struct tls_session *session, struct span received, s
 
 int tls_encrypt(struct tls_session *session, struct span plain, struct buffer *to_send)
 {
-    size_t records = plain.len / SSL3_RT_MAX_PLAIN_LENGTH + 1, count;
+    size_t records = (plain.len + TLS_RECORD_BYTES - 1) / TLS_RECORD_BYTES, count;
 
     if (session->status != TLS_OPEN && session->status != TLS_CLOSED)
         return -EPROTO;
     if (plain.len == 0)
         return 0;
-    if (!buffer_reserve(to_send, plain.len + records * RECORD_OVERHEAD_MAX))
+    if (!buffer_reserve(to_send, plain.len + records * TLS_RECORD_OVERHEAD_MAX))
         return -ENOMEM;
     session->to_send = to_send;
     if (SSL_write_ex(session->ssl, plain.ptr, plain.len, &count))

@@ -7,6 +7,9 @@
 #include "lb/base/problem.h"
 #include "lb/http/protocol.h"
 
+#define TLS_RECORD_BYTES 16384     /* of plain text, at most */
+#define TLS_RECORD_OVERHEAD_MAX 29 /* header, nonce and tag of AES-GCM in TLS 1.2 */
+
 /* Either two files, or the names of a certificate that ACME obtains. */
 struct tls_certificate_files {
     const char *certificate, *key;

@@ -1,4 +1,4 @@
-/* The kernel's limit on silence, on both ends of a connection over loopback. */
+/* The kernel's limit on silence, and batches of output, on a connection over loopback. */
 #include <setjmp.h>
 #include <stdarg.h>
 #include <stddef.h>
@@ -7,6 +7,7 @@
 #include <cmocka.h>
 #include <poll.h>
 #include <sched.h>
+#include <sys/param.h>
 #include <unistd.h>
 
 #include "lb/base/block.h"
@@ -125,6 +126,37 @@ static void a_reader_that_pauses_is_spared_until_it_reads_again(void **state)
     assert_true(list_is_empty(&outgoing->window_check.link));
 }
 
+/* Writes pieces too small to be sent by themselves, and runs no task. Returns the largest send. */
+static uint64_t write_until_full(uint64_t most)
+{
+    static const char piece[1024];
+    uint64_t largest = 0;
+
+    while (outgoing->sent < most && !transport_is_full(outgoing)) {
+        uint64_t before = outgoing->sent;
+
+        transport_write(outgoing, (struct span){piece, sizeof(piece)});
+        largest = MAX(largest, outgoing->sent - before);
+    }
+    return largest;
+}
+
+static void batches_grow_while_the_kernel_takes_them(void **state)
+{
+    (void)state;
+    setsockopt(outgoing->watch.fd, SOL_SOCKET, SO_SNDBUF, &(int){200000}, sizeof(int));
+    assert_int_equal(write_until_full(1), 64 << 10);
+    assert_int_equal(write_until_full(outgoing->sent + 1), 128 << 10);
+}
+
+static void little_is_queued_before_a_slow_reader(void **state)
+{
+    (void)state;
+    setsockopt(outgoing->watch.fd, SOL_SOCKET, SO_SNDBUF, &(int){4096}, sizeof(int));
+    write_until_full(UINT64_MAX);
+    assert_in_range(transport_queued(outgoing), 1, TRANSPORT_FULL_BYTES + 1024);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -132,6 +164,10 @@ int main(void)
         cmocka_unit_test(an_adopted_listener_gains_the_options),
         cmocka_unit_test_setup_teardown(a_reader_that_pauses_is_spared_until_it_reads_again,
                                         connect_pair, close_pair),
+        cmocka_unit_test_setup_teardown(batches_grow_while_the_kernel_takes_them, connect_pair,
+                                        close_pair),
+        cmocka_unit_test_setup_teardown(little_is_queued_before_a_slow_reader, connect_pair,
+                                        close_pair),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
