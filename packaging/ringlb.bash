@@ -24,7 +24,8 @@ _ringlb() {
 
     case ${COMP_WORDS[COMP_CWORD - 1]} in
     --algorithm) _ringlb_offer printf '%s\n' ring maglev rendezvous jump ketama modulo ;;
-    --key) _ringlb_offer printf '%s\n' cookie: header: query: path uri host ip segment: param: json: ;;
+    --key) _ringlb_offer printf '%s\n' cookie: header: query: path uri host ip segment: param: json: none ;;
+    --via) _ringlb_offer printf '%s\n' on off ;;
     --config | --state | --access-log | --*-file | --*-folder) ;; # the shell offers file names
     *)
         if [[ ${COMP_WORDS[1]} != ctl || $COMP_CWORD == 1 ]]; then

@@ -3,7 +3,7 @@
 #include "admin/control/plan.h"
 #include "admin/map/moved.h"
 #include "admin/store/state.h"
-#include "lb/base/log.h"
+#include "lb/base/events.h"
 
 /* Says so when a pool begins to run with a `vnodes` that stands in for the default. */
 static void log_lower_vnodes(const struct build *current, const struct pool_build *entry,
@@ -26,9 +26,9 @@ static void log_trouble(const char *pool, const char *now, const char *before)
     const char *kind = pool ? "pool " : "routes", *name = pool ? pool : "";
 
     if (now && (!before || strcmp(now, before) != 0))
-        log_warning("%s%s: in trouble: %s", kind, name, now);
+        event_warning(EVENT_CONFIG, pool, "%s%s: in trouble: %s", kind, name, now);
     else if (before && !now)
-        log_info("%s%s: no longer in trouble", kind, name);
+        event_info(EVENT_CONFIG, pool, "%s%s: no longer in trouble", kind, name);
 }
 
 static void log_forecasts(json_t *forecasts, const char *summary)
@@ -39,9 +39,9 @@ static void log_forecasts(json_t *forecasts, const char *summary)
     json_object_foreach (forecasts, pool, entry) {
         char phrase[MOVED_PHRASE_MAX];
 
-        log_info("pool %s: %s: generation %lld, moved %s", pool, summary,
-                 json_integer_value(json_object_get(entry, "generation")),
-                 moved_phrase(json_object_get(entry, "moved"), phrase));
+        event_info(EVENT_CONFIG, pool, "pool %s: %s: generation %lld, moved %s", pool, summary,
+                   json_integer_value(json_object_get(entry, "generation")),
+                   moved_phrase(json_object_get(entry, "moved"), phrase));
     }
 }
 
@@ -59,16 +59,17 @@ void announce_build(const struct control *control, const struct job *job)
         if (before != entry->pool)
             log_lower_vnodes(current, entry, before);
         if (former->snapshot && !before)
-            log_info("pool %s: added by %s", entry->name, by);
+            event_info(EVENT_CONFIG, entry->name, "pool %s: added by %s", entry->name, by);
         log_trouble(entry->name, version_trouble(&entry->version, current->state, entry->name),
                     version_trouble(old ? &old->version : NULL, former->state, entry->name));
     }
     for (uint32_t i = 0; i < former->pool_count; i++)
         if (build_pool_index(current, former->pools[i].name, i) == POOL_NONE)
-            log_info("pool %s: removed by %s", former->pools[i].name, by);
+            event_info(EVENT_CONFIG, former->pools[i].name, "pool %s: removed by %s",
+                       former->pools[i].name, by);
     if (former->snapshot && current->routes.generation != former->routes.generation)
-        log_info("routes: %s: generation %llu", job->change.summary,
-                 (unsigned long long)current->routes.generation);
+        event_info(EVENT_CONFIG, NULL, "routes: %s: generation %llu", job->change.summary,
+                   (unsigned long long)current->routes.generation);
     log_trouble(NULL, build_trouble(current, NULL), build_trouble(former, NULL));
     log_forecasts(control->attempt.forecasts, job->change.summary);
 }

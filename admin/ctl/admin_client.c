@@ -195,6 +195,13 @@ static enum ctl_status report_refusal(const struct admin_client *client, long co
     return terminal_fail(status, "%s", detail);
 }
 
+static json_t *parse_reply(struct admin_client *client, long *code)
+{
+    curl_easy_getinfo(client->curl, CURLINFO_RESPONSE_CODE, code);
+    return json_loadb(buffer_content(&client->reply).ptr, buffer_length(&client->reply),
+                      JSON_ALLOW_NUL, NULL);
+}
+
 enum ctl_status admin_client_call(struct admin_client *client, const struct call *call,
                                   json_t **reply)
 {
@@ -211,9 +218,7 @@ enum ctl_status admin_client_call(struct admin_client *client, const struct call
         return terminal_fail(CTL_UNREACHABLE, "no answer from the admin API at %s: %s",
                              client->address,
                              client->error[0] ? client->error : curl_easy_strerror(result));
-    curl_easy_getinfo(client->curl, CURLINFO_RESPONSE_CODE, &code);
-    body = json_loadb(buffer_content(&client->reply).ptr, buffer_length(&client->reply),
-                      JSON_ALLOW_NUL, NULL);
+    body = parse_reply(client, &code);
     if (code / 100 == 2 && json_is_object(body)) {
         *reply = body;
         return CTL_OK;
@@ -221,4 +226,23 @@ enum ctl_status admin_client_call(struct admin_client *client, const struct call
     status = report_refusal(client, code, body);
     json_decref(body);
     return status;
+}
+
+json_t *admin_client_try(struct admin_client *client, const struct call *call)
+{
+    long code = 0;
+
+    buffer_deinit(&client->reply);
+    if (!set_url(client, call) || !set_method(client, call) ||
+        curl_easy_perform(client->curl) != CURLE_OK)
+        return NULL;
+    json_auto_t *body = parse_reply(client, &code);
+    return code / 100 == 2 && json_is_object(body) ? json_incref(body) : NULL;
+}
+
+bool reply_has_text(const json_t *object, const char *field, const char *text)
+{
+    const char *value = json_string_value(json_object_get(object, field));
+
+    return value && strcmp(value, text) == 0;
 }

@@ -23,3 +23,8 @@ struct call {
 /* On success the caller owns *reply, a JSON object. */
 enum ctl_status admin_client_call(struct admin_client *client, const struct call *call,
                                   json_t **reply);
+
+/* The same for a reply that can be done without: any failure gives NULL, and is not reported. */
+json_t *admin_client_try(struct admin_client *client, const struct call *call);
+
+bool reply_has_text(const json_t *object, const char *field, const char *text);

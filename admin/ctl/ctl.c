@@ -20,11 +20,15 @@ struct verb {
 };
 
 static const struct verb verbs[] = {
-    {"upstreams", "", "list the upstreams, their health and load", 0, 0, 0, true, show_upstreams,
+    {"upstreams", "", "list the upstreams, their health and errors", 0, 0, 0, true, show_upstreams,
      print_upstreams},
+    {"traffic", "", "show recent errors, latency and reasons", 0, 0, 0, true, show_traffic,
+     print_traffic},
+    {"events", "", "list recent changes of health and config", 0, 0, 0, false, show_events,
+     print_events},
     {"balance", "", "compare each share with what its weight asks for", 0, 0, 0, true, show_balance,
      print_balance},
-    {"lookup", "[--ip] KEY...", "show where keys, or client addresses, go", 1, MANY, OPTION_IP,
+    {"lookup", "[--ip] KEY...", "show where keys go, unless a cookie pins them", 1, MANY, OPTION_IP,
      true, show_lookup, print_lookup},
     {"explain", "URL [-H ...] [-b ...]", "show a request's route, key and upstream", 1, 1,
      OPTIONS_FOR_EXPLAIN, false, show_explain, print_explain},
@@ -38,8 +42,8 @@ static const struct verb verbs[] = {
      OPTION_DRY_RUN | OPTION_WAIT | OPTION_IDLE, true, change_drain, print_change},
     {"disable", "NAME", "send it nothing", 1, 1, OPTION_DRY_RUN, true, change_disable,
      print_change},
-    {"enable", "NAME", "undo drain or disable", 1, 1, OPTION_DRY_RUN, true, change_enable,
-     print_change},
+    {"enable", "NAME [--wait]", "undo drain or disable; wait until it is up", 1, 1,
+     OPTION_DRY_RUN | OPTION_WAIT, true, change_enable, print_change},
     {"weight", "NAME WEIGHT", "change its weight", 2, 2, OPTION_DRY_RUN, true, change_weight,
      print_change},
     {"edit", "NAME FIELD=VALUE...", "change its fields, such as max_requests", 2, MANY,
@@ -180,7 +184,7 @@ static enum ctl_status run_verb(const struct verb *verb, const struct options *o
     if (!status && (verb->options & OPTION_DRY_RUN))
         warn_of_change(&command, reply);
     if (!status && (options->given & OPTION_WAIT) && !(options->given & OPTION_DRY_RUN))
-        status = drain_wait(&command);
+        status = (verb->run == change_drain ? drain_wait : enable_wait)(&command, reply);
     if (!status && verb->run == show_advice)
         status = advice_status(reply);
     json_decref(reply);

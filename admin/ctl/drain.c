@@ -26,13 +26,6 @@ static uint64_t now_ms(void)
     return uv_hrtime() / 1000000;
 }
 
-static bool has_text(const json_t *object, const char *field, const char *text)
-{
-    const char *value = json_string_value(json_object_get(object, field));
-
-    return value && strcmp(value, text) == 0;
-}
-
 /* Version 0.1.0 does not say how long it has watched, so only our own wait can be vouched for. */
 static void add_member(struct drain_progress *left, const json_t *member, double waited_seconds)
 {
@@ -49,7 +42,7 @@ static void add_member(struct drain_progress *left, const json_t *member, double
     if (json_is_number(idle))
         left->idle_seconds = fmin(left->idle_seconds, json_number_value(idle));
     left->can_ask_fleet = json_object_get(member, "sessions") != NULL;
-    left->is_active_again |= has_text(member, "state", "active");
+    left->is_active_again |= reply_has_text(member, "state", "active");
 }
 
 /* An upstream with `dns` stands for every member whose origin it is. */
@@ -66,7 +59,7 @@ static enum ctl_status read_remainder(const struct command *command, uint64_t wa
         return status;
     *out = (struct drain_progress){.idle_seconds = INFINITY, .watched_seconds = INFINITY};
     json_array_foreach (json_object_get(reply, "upstreams"), i, member)
-        if (has_text(member, "name", name) || has_text(member, "origin", name))
+        if (reply_has_text(member, "name", name) || reply_has_text(member, "origin", name))
             add_member(out, member, (double)waited_ms / 1000);
     json_decref(reply);
     return CTL_OK;
@@ -165,7 +158,7 @@ static void print_drained(const char *name, const struct drain_progress *left, c
     fprintf(stderr, "%s is drained.\n", shown.bytes);
 }
 
-enum ctl_status drain_wait(const struct command *command)
+enum ctl_status drain_wait(const struct command *command, const json_t *change)
 {
     const struct options *options = command->options;
     const char *name = options->arguments[0];
@@ -173,6 +166,7 @@ enum ctl_status drain_wait(const struct command *command)
     json_auto_t *fleet = NULL;
     struct drain_progress left;
 
+    (void)change;
     for (bool is_last = false; !is_last;) {
         enum ctl_status status = read_remainder(command, now_ms() - started_ms, &left);
         bool is_due = now_ms() >= next_line_ms;

@@ -37,79 +37,6 @@ void print_pools(const json_t *reply)
                         json_object_get(pool, "trouble"));
 }
 
-/* Gives each upstream the share that the balance has for its name. */
-static void copy_shares(json_t *upstreams, const json_t *balance_rows)
-{
-    json_t *shares = json_object(), *row;
-    size_t i;
-
-    json_array_foreach (balance_rows, i, row)
-        json_object_set(shares, terminal_field(row, "name").bytes, json_object_get(row, "share"));
-    json_array_foreach (upstreams, i, row)
-        json_object_set(row, "share", json_object_get(shares, terminal_field(row, "name").bytes));
-    json_decref(shares);
-}
-
-enum ctl_status show_upstreams(const struct command *command, json_t **reply)
-{
-    enum ctl_status status = get(command, "/upstreams", reply);
-    json_t *balance;
-
-    if (status || (command->options->given & OPTION_JSON))
-        return status;
-    if ((status = show_balance(command, &balance)))
-        return status;
-    copy_shares(json_object_get(*reply, "upstreams"), json_object_get(balance, "upstreams"));
-    json_decref(balance);
-    return CTL_OK;
-}
-
-static void print_unseen(const json_t *upstreams)
-{
-    const json_t *row, *first = NULL;
-    size_t i, count = 0;
-
-    json_array_foreach (upstreams, i, row)
-        if (json_is_false(json_object_get(row, "sessions_complete")) && count++ == 0)
-            first = row;
-    if (!first)
-        return;
-    fputs(terminal_field(first, "name").bytes, stdout);
-    if (count > 1)
-        printf(" and %zu more", count - 1);
-    puts(" may have unseen sessions: ringlb has been watching for less than session_idle, "
-         "or lacks another instance's count.");
-}
-
-void print_upstreams(const json_t *reply)
-{
-    static const struct column columns[] = {
-        {"NAME", "name", CELL_TEXT},
-        {"ADDRESS", "address", CELL_TEXT},
-        {"STATE", "state", CELL_TEXT},
-        {"?BACKUP", "backup", CELL_FLAG},
-        {"HEALTH", "healthy", CELL_HEALTH},
-        {"WEIGHT", "weight", CELL_COUNT},
-        {"SESSIONS", "sessions", CELL_COUNT},
-        {"ACTIVE", "active", CELL_COUNT},
-        {"?LIMIT", "max_requests", CELL_COUNT},
-        {"?QUEUED", "queued", CELL_COUNT},
-        {"REQUESTS", "requests", CELL_COUNT},
-        {"SHARE", "share", CELL_PERCENT},
-        {"", "share", CELL_BAR},
-        {0},
-    };
-    const json_t *upstreams = json_object_get(reply, "upstreams"), *row;
-    size_t i;
-
-    table_print(columns, upstreams);
-    json_array_foreach (upstreams, i, row)
-        if (json_is_false(json_object_get(row, "healthy")))
-            printf("%s is down: %s\n", terminal_field(row, "name").bytes,
-                   terminal_field(row, "health_reason").bytes);
-    print_unseen(upstreams);
-}
-
 enum ctl_status show_balance(const struct command *command, json_t **reply)
 {
     struct call call = {.pool = command->pool, .route = "/balance"};
@@ -179,6 +106,11 @@ void print_lookup(const json_t *reply)
     json_t *rows = json_pack(json_is_array(reply) ? "O" : "[O]", reply);
 
     table_print(columns, rows);
+    if (json_object_get(json_array_get(rows, 0), "note") && fflush(stdout) == 0)
+        fputs(
+            "Note: this pool pins sessions with a cookie, and a pin outranks this answer. To find "
+            "a live session, give its cookies to\n  ringlb ctl explain URL -b 'NAME=VALUE; ...'\n",
+            stderr);
     json_decref(rows);
 }
 

@@ -65,6 +65,9 @@ static struct terminal_text format_cell(const struct column *column, const json_
     case CELL_COUNT:
         snprintf(cell.bytes, sizeof(cell.bytes), "%.0f", number);
         return cell;
+    case CELL_MILLISECONDS:
+        snprintf(cell.bytes, sizeof(cell.bytes), "%.*fms", number < 100, number);
+        return cell;
     case CELL_PERCENT:
         snprintf(cell.bytes, sizeof(cell.bytes), number > 0 && number < 0.001 ? "%.4f%%" : "%.2f%%",
                  number * 100);
@@ -100,7 +103,9 @@ static void print_row(const struct column *columns, const struct layout *layouts
         struct terminal_text cell = row ? format_cell(&columns[i], row, layouts[i].largest)
                                         : terminal_escape(span_of(columns[i].title));
         int slack = layouts[i].width - (int)strlen(cell.bytes);
-        bool is_right_aligned = columns[i].kind == CELL_COUNT || columns[i].kind == CELL_PERCENT;
+        bool is_right_aligned = columns[i].kind == CELL_COUNT ||
+                                columns[i].kind == CELL_MILLISECONDS ||
+                                columns[i].kind == CELL_PERCENT;
 
         if (cell.bytes[0]) {
             printf("%*s%s", padding + (is_right_aligned ? slack : 0), "", cell.bytes);

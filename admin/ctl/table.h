@@ -11,6 +11,7 @@ enum cell_kind {
     CELL_HEALTH,
     CELL_FLAG,
     CELL_COUNT,
+    CELL_MILLISECONDS,
     CELL_PERCENT, /* a fraction */
     CELL_BAR,     /* a fraction, drawn against the column's largest */
 };

@@ -14,9 +14,22 @@ typedef enum ctl_status verb_run(const struct command *command, json_t **reply);
 typedef void verb_print(const json_t *reply);
 
 /* show.c: the verbs that change nothing */
-verb_run show_pools, show_upstreams, show_balance, show_lookup, show_hot_keys, show_fleet;
-verb_print print_pools, print_upstreams, print_balance, print_lookup, print_hot_keys, print_fleet;
+verb_run show_pools, show_balance, show_lookup, show_hot_keys, show_fleet;
+verb_print print_pools, print_balance, print_lookup, print_hot_keys, print_fleet;
 void warn_of_trouble(const char *pool, const json_t *trouble); /* on stderr; NULL: the routes */
+
+/* upstreams.c */
+verb_run show_upstreams;
+verb_print print_upstreams;
+
+/* summary.c: for a reply of show_upstreams() */
+verb_print print_summary;
+
+/* recent.c */
+verb_run show_traffic, show_events;
+verb_print print_traffic, print_events, print_traffic_totals;
+json_t *
+traffic_reasons(const json_t *traffic); /* new: [{reason, requests, share}], largest first */
 
 /* certificates.c */
 verb_run show_certificates;
@@ -50,5 +63,7 @@ void warn_of_change(const struct command *command, const json_t *reply); /* on s
 verb_run change_put_pool, change_delete_pool, show_routes, change_put_routes;
 verb_print print_routes, print_routes_change;
 
-/* drain.c: waits until nothing is left on the upstream that the first argument names. */
-enum ctl_status drain_wait(const struct command *command);
+/* drain.c and enable.c: --wait, for the upstream that the first argument names. `change` is the
+ * reply that the verb got. */
+typedef enum ctl_status verb_wait(const struct command *command, const json_t *change);
+verb_wait drain_wait, enable_wait;

@@ -4,19 +4,16 @@
 #include <time.h>
 
 #include "admin/acme/status.h"
+#include "admin/acme/times.h"
 #include "admin/base/json.h"
 #include "admin/handlers/handlers.h"
 #include "lb/tls/served.h"
 
 static json_t *time_json(int64_t seconds)
 {
-    time_t time = (time_t)seconds;
-    struct tm parts;
-    char text[32];
+    char text[TIME_TEXT_MAX];
 
-    if (!seconds || !gmtime_r(&time, &parts) || !strftime(text, sizeof(text), "%FT%TZ", &parts))
-        return json_null();
-    return json_string(text);
+    return seconds ? json_string(time_format(seconds * 1000, text)) : json_null();
 }
 
 static json_t *text_json(const char *text)

@@ -43,17 +43,34 @@ static json_t *preference_json(const struct pool *pool, uint64_t position)
     return names;
 }
 
+static bool pins_by_cookie(const struct pool_settings *settings)
+{
+    for (uint32_t i = 0; i < settings->key_count; i++)
+        if (settings->companion_cookie && settings->key[i].kind == KEY_COOKIE)
+            return true;
+    return settings->affinity_cookie.name != NULL;
+}
+
+/* Pins live in browsers, so a key alone does not show where its session is. */
+static const char *note_on_pins(const struct pool *pool)
+{
+    if (!pins_by_cookie(pool->settings))
+        return NULL;
+    return "This pool pins sessions with a cookie, and a pin outranks this answer. To find a live "
+           "session, give its cookies to POST /v1/explain or ringlb ctl explain.";
+}
+
 static json_t *lookup_json(const struct pool *pool, const struct request_key *request_key,
                            struct choice choice)
 {
     uint64_t position = request_key->position;
 
-    return json_pack("{so so so ss? so ss so}", "key", key_json(request_key->text), "position",
+    return json_pack("{so so so ss? so ss so ss*}", "key", key_json(request_key->text), "position",
                      position_json(position), "upstream", chosen_json(&choice), "address",
                      choice.member ? choice.member->settings->address : NULL, "owner",
                      member_name_json(pool, placement_owner(pool->placement, position)), "reason",
                      choice.member ? choice_reason_name(choice.reason) : "no_upstream",
-                     "preference", preference_json(pool, position));
+                     "preference", preference_json(pool, position), "note", note_on_pins(pool));
 }
 
 /* It may have been deleted while Redis was asked. */
@@ -130,7 +147,7 @@ static json_t *describe_list(struct api_request *request, struct foresight *fore
         struct choice choice = foresight_peek(foresight, pool, &request_key, api_now_ms(request));
         json_list_add(&upstreams, request_key.source ? chosen_json(&choice) : json_null());
     }
-    return json_pack("{so}", "upstreams", upstreams);
+    return json_pack("{so ss*}", "upstreams", upstreams, "note", note_on_pins(pool));
 }
 
 static void handle_bulk_lookup(struct api_request *request)

@@ -1,6 +1,7 @@
 /* Counters are read without stopping the workers, so they need not agree with each other. */
 #include "admin/handlers/views.h"
 
+#include <math.h>
 #include <stdlib.h>
 
 #include "admin/base/json.h"
@@ -10,8 +11,7 @@
 #include "lb/pool/health.h"
 #include "lb/sticky/choose.h"
 
-/* Takes both. */
-static json_t *joined(json_t *first, json_t *second)
+json_t *view_join(json_t *first, json_t *second)
 {
     if (json_object_update_new(first, second) == 0)
         return first;
@@ -31,8 +31,8 @@ json_t *view_outline_pool(const struct control *control, const struct pool *pool
 
 json_t *view_pool(const json_t *outline)
 {
-    return joined(json_copy(json_array_get(outline, 0)),
-                  config_pool_with_defaults(json_array_get(outline, 1)));
+    return view_join(json_copy(json_array_get(outline, 0)),
+                     config_pool_with_defaults(json_array_get(outline, 1)));
 }
 
 static json_t *seconds_since(uint64_t then_ms, uint64_t now_ms)
@@ -59,16 +59,19 @@ static json_t *view_policy(const struct member *member)
                      (int)queue_length_for(member->upstream));
 }
 
-static json_t *view_health(const struct member *member, uint64_t now_ms)
+static json_t *view_health(const struct pool *pool, const struct member *member, uint64_t now_ms)
 {
     struct health_report report;
 
     health_describe(member->upstream, &report);
     const char *reason =
         member->settings->socket_count ? report.reason : "its host name does not resolve";
-    return json_pack("{sb so so}", "healthy", member_is_up(member), "health_reason",
+    return json_pack("{sb so so so*}", "healthy", member_is_up(member), "health_reason",
                      *reason ? key_json(span_of(reason)) : json_null(), "health_seconds",
-                     seconds_since(report.since_ms, now_ms));
+                     seconds_since(report.since_ms, now_ms), "checks_passed",
+                     pool->settings->health.path
+                         ? json_integer((json_int_t)member->upstream->checks_passed)
+                         : NULL);
 }
 
 static json_t *view_use(const struct member *member, uint64_t remembered, uint64_t now_ms)
@@ -79,6 +82,18 @@ static json_t *view_use(const struct member *member, uint64_t remembered, uint64
                      (json_int_t)totals.requests, "failures", (json_int_t)totals.failures,
                      "remembered", (json_int_t)remembered, "idle_seconds",
                      seconds_since(totals.last_used_ms, now_ms));
+}
+
+json_t *view_recent(const struct upstream_recent *recent)
+{
+    return json_pack(
+        "{sI so so}", "recent_requests", (json_int_t)recent->requests, "error_rate",
+        recent->requests ? json_real((double)recent->errors / (double)recent->requests)
+                         : json_null(),
+        "latency_ms",
+        recent->timed
+            ? json_real(round((double)recent->latency_sum_us / (double)recent->timed) / 1000)
+            : json_null());
 }
 
 static json_t *view_watched(const struct member *member, uint64_t now_ms)
@@ -102,15 +117,16 @@ static json_t *view_sessions(const struct pool *pool, const struct member *membe
 
     if (is_complete && member->settings->state == UPSTREAM_ACTIVE)
         return view;
-    return joined(view, json_pack("{so}", "watched_seconds", view_watched(member, now_ms)));
+    return view_join(view, json_pack("{so}", "watched_seconds", view_watched(member, now_ms)));
 }
 
 void view_strip(json_t *upstream)
 {
     static const char *const added[] = {
-        "healthy",           "health_reason",   "health_seconds", "active",  "requests",
-        "failures",          "remembered",      "idle_seconds",   "members", "sessions",
-        "sessions_complete", "watched_seconds", "queued"};
+        "healthy",           "health_reason",   "health_seconds", "active",          "requests",
+        "failures",          "remembered",      "idle_seconds",   "members",         "sessions",
+        "sessions_complete", "watched_seconds", "queued",         "recent_requests", "error_rate",
+        "latency_ms",        "checks_passed"};
 
     for (size_t i = 0; i < ARRAY_LENGTH(added); i++)
         json_object_del(upstream, added[i]);
@@ -134,11 +150,14 @@ static json_t *view_range(const struct control *control, const struct pool *pool
     json_t *list = json_array();
     for (size_t i = first; i < end; i++) {
         const struct member *member = &pool->members[i];
-        json_t *view = joined(view_settings(member->settings), view_health(member, now_ms));
+        struct upstream_recent recent = recent_of_upstream(member->upstream);
+        json_t *view =
+            view_join(view_settings(member->settings), view_health(pool, member, now_ms));
 
-        view = joined(view, view_policy(member));
-        view = joined(view, view_use(member, remembered[i], now_ms));
-        json_list_add(&list, joined(view, view_sessions(pool, member, remembered[i], now_ms)));
+        view = view_join(view, view_policy(member));
+        view = view_join(view, view_use(member, remembered[i], now_ms));
+        view = view_join(view, view_recent(&recent));
+        json_list_add(&list, view_join(view, view_sessions(pool, member, remembered[i], now_ms)));
     }
     free(remembered);
     return list;
@@ -170,5 +189,5 @@ json_t *view_dns_upstream(const struct pool *pool, json_t *upstream)
         if (member->origin && strcmp(member->origin, name) == 0)
             json_list_add(&members, json_string(member->name));
     }
-    return joined(json_copy(upstream), json_pack("{so}", "members", members));
+    return view_join(json_copy(upstream), json_pack("{so}", "members", members));
 }

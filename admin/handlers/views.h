@@ -2,6 +2,10 @@
 #pragma once
 
 #include "admin/control/control.h"
+#include "lb/pool/recent.h"
+
+/* One object with the fields of both, which it takes. Either may be NULL, and then so is that. */
+json_t *view_join(json_t *first, json_t *second);
 
 /* A pool's fields with their defaults, its generation, digest and trouble. That takes two steps, of
  * which the second can run on any thread. */
@@ -12,6 +16,9 @@ json_t *view_pool(const json_t *outline);
 json_t *view_members(const struct control *control, const struct pool *pool);
 json_t *view_member(const struct control *control, const struct pool *pool,
                     const struct member *member);
+
+/* {recent_requests, error_rate, latency_ms} */
+json_t *view_recent(const struct upstream_recent *recent);
 
 /* An upstream of the config that has `dns`, with the names of its `members`. */
 json_t *view_dns_upstream(const struct pool *pool, json_t *upstream);

@@ -100,6 +100,7 @@ static void on_probed(struct probe *probe, enum check_verdict verdict, const cha
     struct check *check = container_of(probe, struct check, probe);
     const struct health_settings *health = &probe->pool->health;
 
+    probe->member->upstream->checks_passed += verdict == CHECK_PASSED;
     if (verdict != CHECK_UNDECIDED)
         count_verdict(check, verdict == CHECK_PASSED, reason);
     uv_timer_start(&check->timer, on_due,

@@ -7,7 +7,7 @@
 
 struct family {
     const char *name;
-    const char *type; /* "counter", "gauge" or "histogram" */
+    const char *type; /* "counter", "gauge", "summary" or "histogram" */
     const char *help;
 };
 

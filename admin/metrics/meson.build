@@ -1,2 +1,2 @@
-sources += files('acme.c', 'certificates.c', 'exposition.c', 'metrics.c', 'pools.c', 'redis.c',
-  'routes.c')
+sources += files('acme.c', 'certificates.c', 'exposition.c', 'marker.c', 'metrics.c', 'pools.c',
+  'redis.c', 'routes.c')

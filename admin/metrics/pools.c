@@ -16,6 +16,7 @@
 enum upstream_metric {
     METRIC_ATTEMPTS,
     METRIC_FAILURES,
+    METRIC_ERRORS,
     METRIC_RETRIES,
     METRIC_SPILLS,
     METRIC_CONNECTS,
@@ -52,6 +53,8 @@ static const struct family upstream_families[UPSTREAM_METRIC_COUNT] = {
                          "Attempts begun at the upstream."},
     [METRIC_FAILURES] = {"ringlb_upstream_failures_total", "counter",
                          "Attempts that failed there."},
+    [METRIC_ERRORS] = {"ringlb_upstream_errors_total", "counter",
+                       "Attempts that failed there or were answered with 5xx."},
     [METRIC_RETRIES] = {"ringlb_upstream_retries_total", "counter",
                         "Failed attempts that were tried again."},
     [METRIC_SPILLS] = {"ringlb_upstream_spills_total", "counter",
@@ -112,6 +115,13 @@ static const struct family latency_family = {
     "ringlb_response_latency_seconds", "histogram",
     "From the head of a request to the head of its answer."};
 
+static const struct family reasons_family = {
+    "ringlb_pool_requests_by_reason_total", "counter",
+    "Finished requests, by the reason for which they went to their upstream."};
+static const struct family upstream_latency_family = {
+    "ringlb_upstream_latency_seconds", "summary",
+    "From the head of a request to the head of its answer, for those that were not retried."};
+
 static const char *const status_classes[STATUS_CLASSES] = {"none", "1xx", "2xx",
                                                            "3xx",  "4xx", "5xx"};
 
@@ -119,12 +129,13 @@ struct upstream_reading {
     const struct upstream_settings *settings;
     double values[UPSTREAM_METRIC_COUNT];
     uint64_t answers[STATUS_CLASSES];
+    uint64_t timed, latency_sum_us;
 };
 
 struct pool_reading {
     const char *name;
     double values[POOL_METRIC_COUNT];
-    uint64_t unserved[STATUS_CLASSES];
+    uint64_t unserved[STATUS_CLASSES], reasons[CHOICE_REASONS];
     uint64_t latency[LATENCY_BUCKETS], latency_sum_us;
     struct upstream_reading *upstreams, *upstreams_end;
 };
@@ -144,6 +155,7 @@ static void read_upstream(struct upstream_reading *out, const struct pool *pool,
     out->settings = member->settings;
     out->values[METRIC_ATTEMPTS] = totals.requests;
     out->values[METRIC_FAILURES] = totals.failures;
+    out->values[METRIC_ERRORS] = totals.errors;
     out->values[METRIC_RETRIES] = totals.retries;
     out->values[METRIC_SPILLS] = totals.spills;
     out->values[METRIC_CONNECTS] = totals.connects;
@@ -162,6 +174,8 @@ static void read_upstream(struct upstream_reading *out, const struct pool *pool,
     out->values[METRIC_SHARE] = share->actual;
     out->values[METRIC_EXPECTED_SHARE] = share->expected;
     memcpy(out->answers, totals.answers, sizeof(out->answers));
+    out->timed = totals.timed;
+    out->latency_sum_us = totals.latency_sum_us;
 }
 
 static void add_slot(struct pool_reading *out, const struct pool_slot *slot)
@@ -170,6 +184,8 @@ static void add_slot(struct pool_reading *out, const struct pool_slot *slot)
         out->unserved[i] += counter_get(&slot->unserved[i]);
     for (size_t i = 0; i < LATENCY_BUCKETS; i++)
         out->latency[i] += counter_get(&slot->latency[i]);
+    for (size_t i = 0; i < CHOICE_REASONS; i++)
+        out->reasons[i] += counter_get(&slot->reasons[i]);
     out->latency_sum_us += counter_get(&slot->latency_sum_us);
     out->values[METRIC_QUEUE_WAITS] += counter_get(&slot->queued);
     out->values[METRIC_QUEUE_SECONDS] += counter_get(&slot->queued_us) / US_PER_SECOND;
@@ -251,6 +267,28 @@ static void write_latency(FILE *out, const struct pool_reading *pool)
                       count);
 }
 
+/* A series appears with its first request, since most pools see only two or three reasons. */
+static void write_reasons(FILE *out, const struct pool_reading *pool)
+{
+    for (enum choice_reason reason = 0; reason < CHOICE_REASONS; reason++)
+        if (pool->reasons[reason])
+            exposition_sample(out, reasons_family.name,
+                              LABELS({"pool", pool->name}, {"reason", choice_reason_name(reason)}),
+                              pool->reasons[reason]);
+}
+
+static void write_upstream_latency(FILE *out, const struct pool_reading *pool)
+{
+    for (const struct upstream_reading *one = pool->upstreams; one < pool->upstreams_end; one++) {
+        const struct label *labels =
+            LABELS({"pool", pool->name}, {"upstream", one->settings->name});
+
+        exposition_sample(out, "ringlb_upstream_latency_seconds_sum", labels,
+                          one->latency_sum_us / US_PER_SECOND);
+        exposition_sample(out, "ringlb_upstream_latency_seconds_count", labels, one->timed);
+    }
+}
+
 static void write_states(FILE *out, const struct pool_reading *pool)
 {
     for (const struct upstream_reading *one = pool->upstreams; one < pool->upstreams_end; one++)
@@ -297,6 +335,8 @@ int pool_metrics_write(FILE *out, const struct snapshot *snapshot,
     if (!error) {
         write_each_pool(out, &readings, &requests_family, write_requests);
         write_each_pool(out, &readings, &latency_family, write_latency);
+        write_each_pool(out, &readings, &reasons_family, write_reasons);
+        write_each_pool(out, &readings, &upstream_latency_family, write_upstream_latency);
         for (enum pool_metric metric = 0; metric < POOL_METRIC_COUNT; metric++)
             write_pool_metric(out, &readings, metric);
         for (enum upstream_metric metric = 0; metric < UPSTREAM_METRIC_COUNT; metric++)

@@ -53,6 +53,7 @@ struct daemon {
     struct tally *tally; /* NULL with neither etcd nor Redis */
     struct acme *acme;
     struct metrics_sources metrics;
+    struct marker *marker;
 };
 
 /* modules.c. The first two return 0, or -errno with a problem. */

@@ -9,6 +9,7 @@
 #include "admin/handlers/foresight.h"
 #include "admin/handlers/handlers.h"
 #include "admin/health/checks.h"
+#include "admin/metrics/marker.h"
 #include "admin/process/certificate_watch.h"
 #include "admin/process/cpu_count.h"
 #include "admin/process/daemon.h"
@@ -130,6 +131,8 @@ int modules_complete(struct daemon *daemon, struct problem *problem)
         advisor_new(&daemon->advisor, &(struct advisor_sources){daemon->control, daemon->fleet,
                                                                 admin_tls, daemon}) < 0)
         return problem_no_memory(problem);
+    if (marker_new(&daemon->marker, daemon->control) < 0)
+        return problem_no_memory(problem);
     daemon->metrics = (struct metrics_sources){daemon->access_log, daemon->acme};
     api_add_routes(api, index_routes, NULL);
     api_add_routes(api, pool_routes, NULL);
@@ -139,6 +142,7 @@ int modules_complete(struct daemon *daemon, struct problem *problem)
     api_add_routes(api, explain_routes, NULL);
     api_add_routes(api, ring_routes, NULL);
     api_add_routes(api, hot_key_routes, NULL);
+    api_add_routes(api, recent_routes, NULL);
     api_add_routes(api, rebalance_routes, NULL);
     api_add_routes(api, routing_routes, NULL);
     api_add_routes(api, certificate_routes, daemon->acme);
@@ -177,6 +181,8 @@ void modules_retire(struct daemon *daemon)
     daemon->certificate_watch = NULL;
     predecessors_free(daemon->predecessors);
     daemon->predecessors = NULL;
+    marker_free(daemon->marker);
+    daemon->marker = NULL;
     checks_free(daemon->checks);
     daemon->checks = NULL;
     if (daemon->control)

@@ -6,7 +6,7 @@
 #include "admin/config/warnings.h"
 #include "admin/process/daemon.h"
 #include "admin/process/service.h"
-#include "lb/base/log.h"
+#include "lb/base/events.h"
 #include "lb/log/access_log.h"
 
 struct reload {
@@ -25,7 +25,8 @@ static void refuse(const struct reload *reload, int error, const struct problem 
     if (is_config_fault)
         loaded_config_explain(reload->daemon->line, &explained);
     if (!reload->options.is_dry_run)
-        log_error("reload failed, and the running config stays: %s", explained.message);
+        event_error(EVENT_CONFIG, NULL, "reload failed, and the running config stays: %s",
+                    explained.message);
     if (reload->request)
         api_reply_error(reload->request, is_config_fault ? -EINVAL : error,
                         *problem->field ? problem : &explained);
@@ -45,8 +46,9 @@ static void adopt(struct reload *reload)
     config_log_warnings(daemon->loaded->config, daemon->line->config_path,
                         control_routes_config(daemon->control));
     json_array_foreach (daemon->loaded->ignored, i, field)
-        log_warning("reload: %s has changed, but that takes an upgrade (SIGUSR2) or a restart",
-                    json_string_value(field));
+        event_warning(EVENT_CONFIG, NULL,
+                      "reload: %s has changed, but that takes an upgrade (SIGUSR2) or a restart",
+                      json_string_value(field));
 }
 
 static void on_configured(const struct change_outcome *outcome, void *context)
@@ -61,7 +63,7 @@ static void on_configured(const struct change_outcome *outcome, void *context)
         if (reload->daemon->phase == PHASE_SERVING)
             service_notify("READY=1");
         if (!outcome->error)
-            log_info("reloaded");
+            event_info(EVENT_CONFIG, NULL, "reloaded");
     }
     if (outcome->error)
         refuse(reload, outcome->error, &outcome->problem);

@@ -6,7 +6,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "lb/base/log.h"
+#include "lb/base/events.h"
 
 #define DOUBLINGS_MAX 31
 #define SEVERAL 1
@@ -42,9 +42,10 @@ static void recover(struct upstream *upstream, uint64_t now_ms)
         return;
     health->changed_ms = now_ms;
     health->warm_from_ms = now_ms;
-    log_info("pool %s: upstream %s %s", upstream->pool->name, upstream->name,
-             health->fails_checks ? "answers again, but still fails its health checks"
-                                  : "is up: it answers again");
+    event_info(EVENT_HEALTH, upstream->pool->name, "pool %s: upstream %s %s", upstream->pool->name,
+               upstream->name,
+               health->fails_checks ? "answers again, but still fails its health checks"
+                                    : "is up: it answers again");
 }
 
 void health_note_answer(struct upstream *upstream, unsigned worker, uint64_t now_ms)
@@ -77,11 +78,13 @@ static void eject(struct upstream *upstream, const struct ejection_settings *set
         return;
     if (health->ejections++ == 0)
         health->changed_ms = now_ms;
-    log_warning("pool %s: upstream %s is down: ejected for %" PRIu64 " ms after %u failure%s in a "
-                "row: %s%s%s",
-                upstream->pool->name, upstream->name, time_ms, failures, failures == 1 ? "" : "s",
-                health->last_failure, check_reason ? "; a check failed too: " : "",
-                check_reason ? check_reason : "");
+    event_warning(EVENT_HEALTH, upstream->pool->name,
+                  "pool %s: upstream %s is down: ejected for %" PRIu64
+                  " ms after %u failure%s in a "
+                  "row: %s%s%s",
+                  upstream->pool->name, upstream->name, time_ms, failures, failures == 1 ? "" : "s",
+                  health->last_failure, check_reason ? "; a check failed too: " : "",
+                  check_reason ? check_reason : "");
 }
 
 static bool suspect(struct health *health)
@@ -316,8 +319,9 @@ void health_set_checked(struct upstream *upstream, bool passes, const char *reas
         health->warm_from_ms = now_ms;
     }
     health->fails_checks = !passes;
-    log_write(passes ? "info" : "warning", "pool %s: upstream %s is %s: %s", upstream->pool->name,
-              upstream->name, passes ? "up" : "down", health->check_reason);
+    event_write(passes ? "info" : "warning", EVENT_HEALTH, upstream->pool->name,
+                "pool %s: upstream %s is %s: %s", upstream->pool->name, upstream->name,
+                passes ? "up" : "down", health->check_reason);
 }
 
 void health_describe(const struct upstream *upstream, struct health_report *out)

@@ -40,6 +40,7 @@ void pool_record_unref(struct pool_record *record)
         return;
     hot_sketches_free(record->sketches, record->worker_count);
     per_worker_free(record->slots, sizeof(struct pool_slot), record->worker_count);
+    free(record->marks);
     free(record->name);
     free(record);
 }
@@ -76,6 +77,7 @@ void upstream_unref(struct upstream *upstream)
     pool_record_unref(upstream->pool);
     sessions_deinit(&upstream->sessions);
     served_clear(&upstream->served);
+    free(upstream->marks);
     free(upstream->name);
     free(upstream);
 }
@@ -86,6 +88,7 @@ struct upstream_totals upstream_sum(const struct upstream *upstream)
         .active = counter_get(&upstream->inherited.active),
         .last_used_ms = counter_get(&upstream->inherited.last_used_ms),
     };
+    uint64_t untimed = 0;
 
     for (unsigned i = 0; i < upstream->pool->worker_count; i++) {
         const struct upstream_slot *slot = upstream_slot(upstream, i);
@@ -101,9 +104,16 @@ struct upstream_totals upstream_sum(const struct upstream *upstream)
         totals.retries += counter_get(&slot->retries);
         totals.spills += counter_get(&slot->spills);
         totals.connects += counter_get(&slot->connects);
+        totals.errors += counter_get(&slot->server_errors);
+        totals.latency_sum_us += counter_get(&slot->latency_sum_us);
+        untimed += counter_get(&slot->untimed);
         for (unsigned status = 0; status < STATUS_CLASSES; status++)
             totals.answers[status] += counter_get(&slot->answers[status]);
     }
+    totals.errors += totals.failures;
+    for (unsigned status = 0; status < STATUS_CLASSES; status++)
+        totals.timed += totals.answers[status];
+    totals.timed -= untimed < totals.timed ? untimed : totals.timed;
     return totals;
 }
 

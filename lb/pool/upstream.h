@@ -15,6 +15,7 @@
 
 #define STATUS_CLASSES 6 /* 1xx to 5xx; 0 counts requests that the client left unanswered */
 #define LATENCY_BUCKETS 16
+#define CHOICE_REASONS 10 /* of enum choice_reason */
 
 /* The upper bounds of all buckets but the last, which has none. */
 extern const uint32_t latency_bounds_us[LATENCY_BUCKETS - 1];
@@ -28,6 +29,7 @@ struct up_weight {
 struct pool_slot {
     alignas(CACHE_LINE) struct counter latency[LATENCY_BUCKETS]; /* until the answer's head */
     struct counter latency_sum_us;
+    struct counter reasons[CHOICE_REASONS];  /* requests, by why they got their last upstream */
     struct counter unserved[STATUS_CLASSES]; /* requests for which no upstream was chosen */
     struct counter queued, queued_us;        /* requests that have had to wait, and for how long */
 
@@ -43,6 +45,7 @@ struct pool_record {
     struct per_worker *slots;               /* see pool_slot() */
     struct per_worker *sketches;            /* of hot keys */
     struct remembered *_Atomic recent_keys; /* borrowed; NULL except around an upgrade */
+    struct pool_marks *marks;               /* see recent.h; may be NULL */
     struct {
         alignas(CACHE_LINE) atomic_uint load; /* in flight, while the choice needs to know */
         struct queue queue;
@@ -55,6 +58,9 @@ struct upstream_slot {
     struct counter last_used_ms, sent_ms, answered_ms;
     struct counter bytes_sent, bytes_received; /* of bodies */
     struct counter answers[STATUS_CLASSES];    /* by the status that the client got */
+    struct counter latency_sum_us;             /* until the answer's head */
+    struct counter untimed;                    /* the answers that are not in that sum */
+    struct counter server_errors;              /* 5xx answers of its own that are not failures */
     struct counter failures;                   /* attempts that failed here */
     struct counter retries;                    /* those of them that were tried again */
     struct counter spills;                     /* requests that the load bound turned away */
@@ -78,6 +84,8 @@ struct upstream {
      * processes: 0 until it is published, and WATCHED_NOT_YET while one of them runs that cannot
      * report. */
     _Atomic uint64_t watched_from_ms;
+    struct upstream_marks *marks; /* see recent.h; may be NULL */
+    uint64_t checks_passed;       /* active ones; the control thread's */
     struct health health;
     struct gate gate;
     struct served served;
@@ -104,6 +112,8 @@ struct upstream_totals {
     uint64_t bytes_sent, bytes_received;
     uint64_t answers[STATUS_CLASSES];
     uint64_t failures, retries, spills, connects;
+    uint64_t errors; /* failures, and its other 5xx answers */
+    uint64_t timed, latency_sum_us;
 };
 
 /* Each _new gives one reference, or NULL when memory is out. Each _unref accepts NULL. */

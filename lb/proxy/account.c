@@ -3,6 +3,8 @@
 
 #include "lb/log/access_log.h"
 
+_Static_assert(CHOICE_LAST_RESORT + 1 == CHOICE_REASONS, "each reason needs a counter");
+
 static uint64_t elapsed_us(const struct exchange *ex, uint64_t until_ns)
 {
     return until_ns ? (until_ns - ex->began_ns) / 1000 : 0;
@@ -16,6 +18,28 @@ static void count_latency(struct pool_slot *slot, uint64_t latency_us)
         bucket++;
     counter_add(&slot->latency[bucket], 1);
     counter_add(&slot->latency_sum_us, (int64_t)latency_us);
+}
+
+/* The time of a request that was retried says little of the upstream that had it last. */
+static void count_for_upstream(struct exchange *ex, unsigned status_class)
+{
+    struct upstream_slot *slot = exchange_slot(ex);
+    struct pool_slot *pool = pool_slot(ex->choice.upstream->pool, ex->worker->io.index);
+    uint64_t latency_us = elapsed_us(ex, ex->answered_ns);
+
+    counter_add(&slot->answers[status_class], 1);
+    counter_add(&slot->bytes_sent, (int64_t)ex->request_bytes);
+    counter_add(&slot->bytes_received, (int64_t)ex->response_bytes);
+    counter_add(&pool->reasons[ex->choice.reason], 1);
+    if (ex->answered_ns)
+        count_latency(pool, latency_us);
+    if (ex->answered_ns && ex->attempts <= 1)
+        counter_add(&slot->latency_sum_us, (int64_t)latency_us);
+    else
+        counter_add(&slot->untimed, 1);
+    if (status_class == STATUS_CLASSES - 1 && ex->answered_ns && !ex->has_failing_status &&
+        ex->fault < FAULT_UNRESOLVED) /* the upstream's faults are among its failures */
+        counter_add(&slot->server_errors, 1);
 }
 
 static void count_for_route(const struct exchange *ex, unsigned status_class)
@@ -65,14 +89,8 @@ void account_exchange(struct exchange *ex)
         count_for_route(ex, status_class);
 
     if (ex->choice.upstream) {
-        struct upstream_slot *slot = exchange_slot(ex);
-
         pool = ex->choice.upstream->pool;
-        counter_add(&slot->answers[status_class], 1);
-        counter_add(&slot->bytes_sent, (int64_t)ex->request_bytes);
-        counter_add(&slot->bytes_received, (int64_t)ex->response_bytes);
-        if (ex->answered_ns)
-            count_latency(pool_slot(pool, worker->io.index), elapsed_us(ex, ex->answered_ns));
+        count_for_upstream(ex, status_class);
     } else if (pool) {
         counter_add(&pool_slot(pool, worker->io.index)->unserved[status_class], 1);
     }

@@ -24,7 +24,7 @@ def ctl(address, *arguments, status=0, env=None):
 def rows_of(table):
     """Each row of the table at the top of some output, by its first cell."""
     titles, *rows = [line.split() for line in table.split("\n\n")[0].splitlines()]
-    return {row[0]: dict(zip(titles + ["BAR"], row)) for row in rows}
+    return {row[0]: dict(zip(titles, row)) for row in rows}
 
 
 @pytest.fixture
@@ -40,8 +40,9 @@ def test_upstreams_is_an_aligned_table_with_share_bars(echo, proxy):
     rows = rows_of(table)
 
     assert [rows["a"][title] for title in ("STATE", "HEALTH", "REQUESTS")] == ["active", "up", "1"]
-    assert (rows["a"]["BAR"], rows[heavy["name"]]["BAR"]) == ("#" * 10, "#" * 20)
-    lines = table.splitlines()
+    assert (rows["a"]["KEYS"], rows[heavy["name"]]["KEYS"]) == ("#" * 10, "#" * 20)
+    lines = table.splitlines()[:3]
+    assert lines[0].split()[:8] == "NAME ADDRESS STATE HEALTH WEIGHT ACTIVE REQUESTS SHARE".split()
     assert len({re.search("ADDRESS|127", line).start() for line in lines}) == 1
     assert len({re.search("SHARE|%", line).end() for line in lines}) == 1
     assert "█" * 20 in ctl(lb.admin.address, "upstreams", env={"LC_ALL": "C.UTF-8"}).stdout
@@ -59,6 +60,8 @@ def test_balance_gives_shares_and_the_verdict(lb):
     (["lookup", "--", "--key"], "lookup?key=--key"),
     (["lookup", "--ip", "203.0.113.7"], "lookup?ip=203.0.113.7"),
     (["upstreams"], "upstreams"),
+    (["traffic"], "traffic"),
+    (["events"], "/v1/events"),
     (["pools"], "/v1/pools"),
 ])
 def test_json_is_the_reply_of_the_api(lb, arguments, path):
@@ -199,6 +202,79 @@ def test_drain_waits_for_sessions_and_trusts_only_the_time_watched(echo, shown, 
     result = ctl(api.address, "--pool", "default", "drain", "a", "--wait", "--timeout", "1ms",
                  *words, status=status)
     assert ("a is drained." in result.stderr) == (status == 0)
+
+
+def test_enable_waits_for_a_check_that_passes_even_if_the_upstream_is_listed_as_up(
+        echo, proxy, spawn):
+    a = echo("a")
+    lb = proxy(a, echo("b"), health={"path": "/healthz", "interval": "50ms", "timeout": "5m"})
+    wait_until(lambda: lb.admin.upstreams()["a"]["checks_passed"])
+    ctl(lb.admin.address, "disable", "a")
+    lb.admin.patch("", {"health": {"interval": "1h"}})
+    a.stop()
+    late = ctl(lb.admin.address, "enable", "a", "--wait", "--timeout", "1ms", status=TIMED_OUT)
+    assert "a has yet to pass a health check" in late.stderr
+    assert lb.admin.upstreams()["a"].items() >= {"state": "active", "healthy": True}.items()
+
+    lb.admin.patch("", {"health": {"interval": "50ms", "fall": 1}})
+    enable = spawn(RINGLB, "ctl", "--admin", lb.admin.address, "enable", "a", "--wait")
+    enable.wait_for_log("Waiting: a is down: ")
+    a.start()
+    assert enable.wait() == 0 and enable.log.endswith("a is up.\n")
+
+    lb.admin.patch("", {"health": False})
+    assert "no health checks" in ctl(lb.admin.address, "enable", "b", "--wait").stderr
+
+
+UP = {"name": "a", "state": "active", "healthy": True}
+MEMBER = UP | {"name": "10.0.0.1:80", "origin": "a"}
+
+
+@pytest.mark.parametrize("shown, status, words", [
+    ({"upstreams": [UP | {"state": "draining"}]}, REFUSED, "drained, disabled or removed"),
+    ({"upstreams": [MEMBER, MEMBER | {"healthy": False}]}, TIMED_OUT, "10.0.0.1:80 is down"),
+    ({"upstreams": [MEMBER, MEMBER | {"healthy": False, "state": "draining"}]}, 0, "a is up"),
+    ({"upstreams": [], "dns": [{"name": "a"}]}, TIMED_OUT, "no member in DNS"),
+    *(({"upstreams": [UP], "instances": [{"name": "lb2", "pools": {"default": {"generation": n}}}]},
+       status, words) for n, status, words in [(6, TIMED_OUT, "instance lb2"), (7, 0, "a is up")]),
+])
+def test_enable_waits_for_every_member_and_instance(echo, shown, status, words):
+    api = echo(handler=lambda _: answer(body=json.dumps(shown | {"generation": 7})))
+    assert words in ctl(api.address, "--pool", "default", "enable", "a", "--wait", "--timeout",
+                        "1ms", status=status).stderr
+
+
+def test_upstreams_sums_up_the_other_subjects_that_the_api_has(echo):
+    replies = {
+        "upstreams": {"upstreams": [UP]}, "balance": {},
+        "traffic": {"recent_requests": 400, "error_rate": 0.25, "latency_ms": 2, "unserved": 0,
+                    "reasons": {"owner": 99, "spill": 1, "pinned": 300, "backup": 0}},
+        "routes": {"routes": [{"pool": "default"}, {"pool": "other"}, {"redirect": "/"}]},
+        "certificates": {"certificates": [{"state": "valid", "expiry": "2031-01-01T00:00:00Z"},
+                                          {"state": "failing", "expiry": "2030-01-01T00:00:00Z"}]},
+        "fleet": {"shared": True, "in_agreement": False, "instances": [{}, {}]},
+        "events": {"events": [{"time": f"T{n}", "message": "\x1b"} for n in (4, 3, 2, 1)]},
+        "advice": {"advice": [{"pool": name, "message": f"for {name}"}
+                              for name in ("default", "other", None)]},
+    }
+
+    def reply(asked):
+        found = replies.get(asked.target.split("?")[0].split("/")[-1])
+        return answer(404 if found is None else 200, body=json.dumps(found))
+
+    api = echo(handler=reply)
+    assert ctl(api.address, "--pool", "default", "upstreams").stdout.splitlines()[3:] == [
+        "traffic       400 requests in the last 15 to 30 s, 25.00% errors, mean latency 2.0 ms",
+        "              pinned 75%, owner 25%, spill <1%",
+        "routes        3, of which 1 to this pool",
+        "certificates  2, of which 1 not valid or not renewed; the first expiry is "
+        "2030-01-01T00:00:00Z",
+        "fleet         2 instances, NOT in agreement",
+        r"events        T2 \x1b", r"              T3 \x1b", r"              T4 \x1b",
+        "doctor        for default", "              for None"]
+    replies = {name: replies[name] for name in ("upstreams", "balance")}
+    older = ctl(api.address, "--pool", "default", "upstreams")
+    assert len(older.stdout.splitlines()) == 2 and not older.stderr
 
 
 def test_drain_redraws_one_line_at_a_terminal_and_gives_up_if_undone(lb, spawn):

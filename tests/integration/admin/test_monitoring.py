@@ -120,6 +120,25 @@ def test_failures_retries_and_health_are_counted(proxy, echo, reserve_port):
     assert metric(lb, "errors_total", error="no_upstream") == metric(lb, "errors_total") == 1
 
 
+def test_each_error_counts_once_and_where_it_happened(echo, proxy, reserve_port):
+    lb = proxy(echo("a", lambda asked: answer(int(asked.target[1:]))),
+               f"dead=127.0.0.1:{reserve_port()}", key=["header:X-Key"],
+               ejection={"failures": 100, "statuses": [503]})
+    to_a, to_dead = ({"X-Key": lb.admin.key_for(name)} for name in ("a", "dead"))
+    for status in 200, 404, 500, 503:
+        lb.get(f"/{status}", to_a)
+    lb.get("/200", to_dead)
+    lb.get("/200")
+    wait_for_metric(lb, 6, "pool_requests_by_reason_total")
+
+    assert [metric(lb, "pool_requests_by_reason_total", pool="default", reason=reason)
+            for reason in ("owner", "failover", "no_key")] == [4, 1, 1]
+    wait_for_metric(lb, 2, "upstream_errors_total", upstream="a")
+    retried = metric(lb, "upstream_retries_total", upstream="dead")
+    assert metric(lb, "upstream_errors_total", upstream="dead") == retried >= 1
+    wait_for_metric(lb, 6 - retried, "upstream_latency_seconds_count", upstream="a")
+
+
 def test_shares_states_and_remembered_keys_match_the_api(proxy, echo):
     lb = proxy(echo("a"), echo("b"), echo("c"), key=["header:X-Key"], remember="1h")
     assert metric(lb, "upstream_share", upstream="a") == pytest.approx(0.33160, abs=5e-6)

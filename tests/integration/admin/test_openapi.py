@@ -26,6 +26,7 @@ CALLS = [
         "upstreams", "upstreams/a", "balance", "balance?if_down=false", "hot-keys?limit=5",
         "lookup?key=alice", "lookup?ip=203.0.113.7", "ring?limit=2&offset=1",
         "ring?start=ffffffffffffffff", "ring?samples=4&end=8000000000000000", "fleet/a"]),
+    ("GET", f"{POOL}/traffic", None, 200),
     ("POST", f"{POOL}/lookup", {"keys": ["alice"]}, 200),
     ("POST", "/v1/explain", {"url": "/?k=alice", "headers": {"Accept": "*/*"}}, 200),
     ("POST", f"{POOL}/lookup", {"ips": ["::1"]}, 200),
@@ -53,6 +54,10 @@ CALLS = [
     ("PUT", "/v1/routes", {"routes": []}, 200),
     ("DELETE", "/v1/pools/new", None, 200),
     ("POST", "/v1/reload", None, 200),
+    ("GET", "/v1/events?pool=default&limit=50", None, 200),
+    ("PATCH", POOL, {"affinity_cookie": True}, 200),
+    ("GET", f"{POOL}/lookup?key=alice", None, 200),
+    ("POST", f"{POOL}/lookup", {"keys": ["alice"]}, 200),
 ]
 
 
