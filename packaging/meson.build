@@ -6,6 +6,7 @@ install_data('ringlb.sysusers', rename: 'ringlb.conf', install_dir: 'lib/sysuser
 
 # The example stays out of /etc, where installing again would overwrite someone's edits.
 install_data('ringlb.json', '../docs/config.schema.json', install_dir: data / 'ringlb')
+install_data('grafana.json', install_dir: data / 'ringlb')
 
 configure_file(
   input: 'ringlb.service.in',

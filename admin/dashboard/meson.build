@@ -1,9 +1,10 @@
 embedded = custom_target('embedded',
   input: ['index.html', 'openapi.json',
-    'assets/api.js', 'assets/change.js', 'assets/colours.js', 'assets/dom.js', 'assets/hot-keys.js',
-    'assets/lookup.js', 'assets/main.js', 'assets/ring.js', 'assets/summary.js',
+    'assets/advice.js', 'assets/api.js', 'assets/change.js', 'assets/colours.js', 'assets/dom.js',
+    'assets/events.js', 'assets/explain.js', 'assets/hot-keys.js', 'assets/lookup.js',
+    'assets/main.js', 'assets/recent.js', 'assets/ring.js', 'assets/site.js', 'assets/summary.js',
     'assets/traffic.js', 'assets/upstreams.js',
-    'assets/base.css', 'assets/layout.css', 'assets/icon.svg'],
+    'assets/base.css', 'assets/layout.css', 'assets/panels.css', 'assets/icon.svg'],
   output: 'embedded.c',
   command: ['sh', files('embed.sh'), '@INPUT@'],
   capture: true)

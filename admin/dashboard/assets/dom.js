@@ -2,6 +2,8 @@
 
 import { colourOf } from "./colours.js";
 
+const drawn = new WeakMap();
+
 export const byId = (id) => document.getElementById(id);
 
 export function element(tag, className, ...children) {
@@ -34,11 +36,23 @@ export function chip(upstream) {
   return node;
 }
 
+// Makes one child for each item, unless the items and `context` are as they were the last time.
+export function redraw(list, items, build, context = "") {
+  const key = JSON.stringify([items, context]);
+
+  if (drawn.get(list) !== key) list.replaceChildren(...items.map(build));
+  drawn.set(list, key);
+}
+
+export function meter(fraction) {
+  const fill = element("span", "fill");
+  fill.style.width = `${100 * fraction}%`;
+  return element("span", "bar", fill);
+}
+
 // One line of a `.bars` list: a label, a bar in the upstream's colour, and the share.
 export function barItem(label, upstream, share, largest) {
-  const fill = element("span", "fill");
-  fill.style.width = `${(100 * share) / largest}%`;
-  const parts = [element("span", "label", ...label), element("span", "bar", fill)];
+  const parts = [element("span", "label", ...label), meter(share / largest)];
   return paint(element("li", "", ...parts, element("span", "number", percent(share))), upstream);
 }
 

@@ -2,6 +2,7 @@
 
 import { get, poolPath } from "./api.js";
 import { byId, chip, element } from "./dom.js";
+import { openExplain } from "./explain.js";
 import { markKey } from "./ring.js";
 
 const TYPING_PAUSE_MS = 120;
@@ -21,7 +22,20 @@ let pool = null;
 let timer = null;
 let latest = 0; // answers can overtake each other; only the latest question's is shown
 
-function describe({ upstream, reason, position, preference }) {
+function pinNote() {
+  const button = element("button", "quiet", "Explain a request");
+
+  button.addEventListener("click", openExplain);
+  return element(
+    "p",
+    "pin-note",
+    "This pool pins sessions with a cookie, and a pin outranks this answer. ",
+    button,
+    " to find a live session by its cookies.",
+  );
+}
+
+function describe({ upstream, reason, position, preference, note }) {
   const order = preference.slice(0, PREFERENCE_SHOWN).map(chip);
   const why = element("span", "hint", REASONS[reason] ?? "");
 
@@ -29,6 +43,7 @@ function describe({ upstream, reason, position, preference }) {
     element("p", "answer", element("span", "hint", "Goes to"), chip(upstream), why),
     element("p", "", element("span", "hint", "Position"), element("code", "", position)),
     element("p", "", element("span", "hint", "Prefers"), element("span", "chips", ...order)),
+    ...(note ? [pinNote()] : []),
   ];
 }
 

@@ -1,12 +1,16 @@
 // Signs in, picks a pool, and polls it. Counters are fetched every second; the map, which costs
 // more, only when the pool has changed or the last copy has grown old.
 
+import { showAdvice } from "./advice.js";
 import { call, get, poolPath, token } from "./api.js";
 import { resetColours } from "./colours.js";
 import { byId, setText } from "./dom.js";
+import { EVENTS_SHOWN, showEvents } from "./events.js";
 import { showHotKeys } from "./hot-keys.js";
 import { refreshLookup } from "./lookup.js";
+import { showReasons } from "./recent.js";
 import { RING_SAMPLES, showRing } from "./ring.js";
+import { refreshSite } from "./site.js";
 import { showSummary } from "./summary.js";
 import { Traffic } from "./traffic.js";
 import { showUpstreams } from "./upstreams.js";
@@ -14,7 +18,7 @@ import { showUpstreams } from "./upstreams.js";
 const POLL_MS = 1000;
 const MAP_MAX_AGE_MS = 30000;
 
-let view = null; // {pool, traffic, map}; null until a pool is chosen
+let view = null; // {pool, traffic, map, lastEvent}; null until a pool is chosen
 let timer = null;
 let latest = 0; // a poll that has been overtaken shows nothing
 
@@ -59,13 +63,15 @@ async function fetchReading({ pool, map }) {
   const timeMs = performance.now();
   const cacheKey = JSON.stringify([etag, upstreams.map(({ name, healthy }) => [name, healthy])]);
   const isFresh = map?.cacheKey === cacheKey && timeMs - map.timeMs < MAP_MAX_AGE_MS;
+  const [newMap, { keys: hotKeys }, recent, { events }, { advice }] = await Promise.all([
+    isFresh ? map : fetchMap(path, cacheKey),
+    get(`${path}/hot-keys`),
+    get(`${path}/traffic`),
+    get("v1/events", { pool, limit: EVENTS_SHOWN }),
+    get("v1/advice").catch(() => ({ advice: [] })), // the rest is worth showing without it
+  ]);
 
-  return {
-    upstreams,
-    timeMs,
-    map: isFresh ? map : await fetchMap(path, cacheKey),
-    hotKeys: (await get(`${path}/hot-keys`)).keys,
-  };
+  return { upstreams, timeMs, map: newMap, hotKeys, recent, events, advice };
 }
 
 function showPoolTrouble({ trouble }) {
@@ -73,7 +79,9 @@ function showPoolTrouble({ trouble }) {
   setText(byId("pool-trouble"), trouble ? `This pool is in trouble: ${trouble}` : "");
 }
 
-function showReading({ upstreams, timeMs, map, hotKeys }) {
+function showReading({ upstreams, timeMs, map, hotKeys, recent, events, advice }) {
+  refreshSite(view.lastEvent !== events[0]?.id);
+  view.lastEvent = events[0]?.id;
   if (!view.map) {
     resetColours();
     document.title = `${view.pool} · ringlb`;
@@ -87,9 +95,12 @@ function showReading({ upstreams, timeMs, map, hotKeys }) {
     view.map = map;
   }
   view.traffic.record(upstreams, timeMs);
-  showSummary(upstreams, map.balance, view.traffic);
+  showSummary(upstreams, map.balance, view.traffic, recent);
   showUpstreams(view.pool, upstreams, map.balance, view.traffic);
+  showReasons(recent);
   showHotKeys(hotKeys);
+  showEvents(events);
+  showAdvice(advice, view.pool);
 }
 
 // `error` is null when the last poll went well.

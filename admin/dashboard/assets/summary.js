@@ -1,6 +1,7 @@
 // The row of headline figures.
 
 import { byId, count, plural, setText, sum } from "./dom.js";
+import { errorText, errorTone, isFailing, latencyText } from "./recent.js";
 import { HISTORY_LENGTH } from "./traffic.js";
 
 function drawTrend(history) {
@@ -17,6 +18,7 @@ function drawTrend(history) {
 function describeStates(upstreams) {
   const tallies = {
     down: sum(upstreams, (upstream) => !upstream.healthy),
+    failing: sum(upstreams, (upstream) => upstream.healthy && isFailing(upstream)),
     draining: sum(upstreams, (upstream) => upstream.state === "draining"),
     disabled: sum(upstreams, (upstream) => upstream.state === "disabled"),
   };
@@ -25,21 +27,32 @@ function describeStates(upstreams) {
   return parts.map(([word, tally]) => `${count(tally)} ${word}`).join(", ") || "all active";
 }
 
-export function showSummary(upstreams, balance, traffic) {
+function describeErrors({ recent_requests: requests, unserved }) {
+  if (unserved) return `${count(unserved)} reached no upstream`;
+  return requests ? `of ${plural(requests, "recent request")}` : "no recent requests";
+}
+
+export function showSummary(upstreams, balance, traffic, recent) {
+  const sound = sum(upstreams, (upstream) => upstream.healthy && !isFailing(upstream));
   const total = (field) => sum(upstreams, (upstream) => upstream[field]);
   const figures = {
     rate: count(traffic.history.at(-1) ?? 0),
     requests: `${count(total("requests"))} in all`,
-    "in-flight": count(total("active")),
+    "error-rate": errorText(recent),
+    "errors-note": describeErrors(recent),
+    latency: latencyText(recent),
+    "in-flight": `${count(total("active"))} in flight`,
+    sessions: count(total("sessions")) + (total("sessions_complete") < upstreams.length ? "+" : ""),
     remembered: total("remembered")
       ? `${plural(total("remembered"), "key")} remembered`
-      : "requests and streams",
-    healthy: `${count(total("healthy"))} of ${count(upstreams.length)}`,
+      : "pinned or remembered",
+    healthy: `${count(sound)} of ${count(upstreams.length)}`,
     states: describeStates(upstreams),
     peak: balance.peak_to_mean ? balance.peak_to_mean.toFixed(3) : "–",
   };
 
   for (const [id, text] of Object.entries(figures)) setText(byId(id), text);
-  byId("healthy").classList.toggle("error", total("healthy") < upstreams.length);
+  byId("healthy").classList.toggle("error", sound < upstreams.length);
+  byId("error-rate").dataset.tone = errorTone(recent);
   drawTrend(traffic.history);
 }

@@ -2,11 +2,12 @@
 
 import { openChange } from "./change.js";
 import { byId, count, paint, percent, plural, setText } from "./dom.js";
+import { errorText, errorTone, isFailing, latencyText } from "./recent.js";
 import { pointAtUpstream } from "./ring.js";
 
 const ROWS_MAX = 250;
 const ROWS_IN_VIEW = 6;
-const SEVERITY = ["down", "draining", "disabled", "up"];
+const SEVERITY = ["down", "failing", "draining", "disabled", "up"];
 const UNSEEN = "There may be more: ringlb has been watching for less than session_idle, " +
   "or lacks another instance's count.";
 const byName = new Intl.Collator("en", { numeric: true }).compare;
@@ -15,6 +16,7 @@ const ORDERS = {
   name: (a, b) => byName(a.name, b.name),
   share: (a, b) => b.share - a.share,
   traffic: (a, b) => b.rate - a.rate,
+  latency: (a, b) => b.latency_ms - a.latency_ms,
 };
 
 const body = byId("upstreams");
@@ -22,9 +24,10 @@ let rows = new Map();
 let pool = null;
 let entries = [];
 
-function statusOf({ state, healthy }) {
-  if (state !== "active") return state;
-  return healthy ? "up" : "down";
+function statusOf(upstream) {
+  if (upstream.state !== "active") return upstream.state;
+  if (!upstream.healthy) return "down";
+  return isFailing(upstream) ? "failing" : "up";
 }
 
 function describeUse({ idle_seconds: idle, watched_seconds: watched }) {
@@ -60,12 +63,16 @@ function fillRow(row, entry, scale) {
     sessions: `${count(entry.sessions)}${entry.sessions_complete ? "" : "+"}`,
     rate: count(entry.rate),
     active: count(entry.active),
+    errors: errorText(entry),
+    latency: latencyText(entry),
     toggle,
   };
 
   for (const [className, text] of Object.entries(texts)) setText(part(className), text);
   for (const className of ["chip", "address", "detail"]) part(className).title = texts[className];
   part("sessions").title = entry.sessions_complete ? "" : UNSEEN;
+  part("errors").title = `Of ${plural(entry.recent_requests, "request")} in the last 15 to 30 s`;
+  part("errors").dataset.tone = errorTone(entry);
   part("status").dataset.status = status;
   part("fill").style.width = `${scale * entry.share}%`;
   part("tick").style.left = `${scale * entry.expected}%`;

@@ -1,5 +1,6 @@
 """/metrics and the access log say what really happened."""
 
+import collections
 import datetime
 import json
 import os
@@ -10,6 +11,7 @@ import subprocess
 import pytest
 
 from harness import DEADLINE, ROOT, answer, config_of, request, wait_until
+from harness.certificates import tls_listener
 
 LABEL = re.compile(r'(\w+)="((?:[^"\\]|\\.)*)"')
 
@@ -58,6 +60,37 @@ def test_the_manual_lists_every_metric_and_its_alerts_are_valid(proxy, tmp_path)
     [rules] = re.findall(r"```yaml\n(groups:.*?)```", manual, re.DOTALL)
     assert set(re.findall(r"ringlb_\w+", rules)) <= {name for name, _ in served}
     (tmp_path / "rules.yml").write_text(rules)
+    promtool("check", "rules", tmp_path / "rules.yml")
+
+
+def test_the_grafana_dashboard_asks_only_for_what_is_served(proxy, echo, site, tmp_path):
+    lb = proxy(echo(), top={"listeners": ["127.0.0.1:0", tls_listener(site)],
+                            "routes": [{"pool": "default"}]})
+    lb.get("/")
+    wait_for_metric(lb, 1, "pool_requests_by_reason_total")
+    served = collections.defaultdict(set)
+    for name, labels in re.findall(r"^(\w+)(.*) ", lb.admin.call("GET", "/metrics").text, re.M):
+        served[name] |= {("instance", ""), *LABEL.findall(labels)}  # Prometheus adds the first
+
+    board = json.loads((ROOT / "packaging/grafana.json").read_text())
+    queries = [(target["expr"], target["legendFormat"])
+               for panel in board["panels"] for target in panel.get("targets", [])]
+    queries += [re.sub(r"label_values\((.*), (\w+)\)", r"\1\n{{\2}}", variable["query"]).split("\n")
+                for variable in board["templating"]["list"] if variable["type"] == "query"]
+    assert len(queries) > 20
+    for query, legend in queries:
+        selectors = re.findall(r"(ringlb_\w+)(\{.*?\})?", query)
+        grouped = re.findall(r"\w+", " ".join(re.findall(r"\b(?:by|on) \((.*?)\)", query)))
+        shown = re.findall(r"\{\{(\w+)\}\}", legend)
+        assert selectors and (not grouped or set(shown) <= set(grouped)), query
+        for name, matchers in selectors:
+            assert name in served and set(LABEL.findall(matchers)) <= served[name], query
+            assert {*grouped, *shown, *re.findall(r"(\w+)=~", matchers)} <= {
+                label for label, _ in served[name]}, query
+
+    rules = [{"record": f"panel:{number}", "expr": query.replace("$__rate_interval", "1m")}
+             for number, (query, _) in enumerate(queries)]
+    (tmp_path / "rules.yml").write_text(json.dumps({"groups": [{"name": "all", "rules": rules}]}))
     promtool("check", "rules", tmp_path / "rules.yml")
 
 
