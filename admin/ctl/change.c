@@ -200,18 +200,43 @@ void print_generation(const json_t *reply)
            json_is_true(json_object_get(reply, "persisted")) ? "saved" : "kept until ringlb stops");
 }
 
+static void print_sessions(const json_t *moved, bool is_dry_run)
+{
+    long long lost = json_integer_value(json_object_get(moved, "sessions_lost"));
+
+    if (lost)
+        printf("this %s about %lld session%s.", is_dry_run ? "would end" : "ended", lost,
+               lost == 1 ? "" : "s");
+    else
+        printf("no %ssession %s.",
+               json_is_true(json_object_get(moved, "sessions_unseen")) ? "known " : "",
+               is_dry_run ? "would end" : "ended");
+}
+
+void change_note_keyless(const struct command *command, json_t *reply)
+{
+    json_auto_t *pool =
+        admin_client_try(command->client, &(struct call){.pool = command->pool, .route = ""});
+    const json_t *key = json_object_get(pool, "key");
+
+    if (json_is_array(key) && json_array_size(key) == 0 &&
+        !json_object_get(json_object_get(reply, "moved"), "key_changed"))
+        json_object_set_new(reply, "is_keyless", json_true());
+}
+
 void print_change(const json_t *reply)
 {
     const json_t *moved = json_object_get(reply, "moved"), *flows = json_object_get(moved, "flows");
     bool is_dry_run = json_is_true(json_object_get(reply, "dry_run"));
+    bool is_keyless = json_is_true(json_object_get(reply, "is_keyless"));
 
     printf("%s: ", is_dry_run ? "Dry run" : "Done");
-    print_share(moved, is_dry_run);
+    (is_keyless ? print_sessions : print_share)(moved, is_dry_run);
     if (is_dry_run)
         puts(" Nothing was changed.");
     else
         print_generation(reply);
-    if (json_array_size(flows))
+    if (json_array_size(flows) && !is_keyless)
         print_flows(flows);
 }
 

@@ -177,6 +177,8 @@ static enum ctl_status run_verb(const struct verb *verb, const struct options *o
         status = choose_pool(&command, &listing);
     if (!status)
         status = verb->run(&command, &reply);
+    if (!status && command.pool && verb->print == print_change && !(options->given & OPTION_JSON))
+        change_note_keyless(&command, reply);
     if (!status)
         print_reply(verb, options, reply);
     if (!status && (fflush(stdout) != 0 || ferror(stdout)))

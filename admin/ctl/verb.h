@@ -52,6 +52,10 @@ verb_print print_explain;
 verb_run change_add, change_remove, change_enable, change_disable, change_drain, change_weight,
     change_upstream_fields, change_fields, change_rebalance, change_reload;
 verb_print print_change, print_rebalance, print_reload;
+
+/* Where requests have no key, a share of keys means nothing. This marks the reply of a change to
+ * such a pool, so that print_change() speaks only of sessions. */
+void change_note_keyless(const struct command *command, json_t *reply);
 void print_generation(const json_t *reply);     /* and whether it is stored; ends the line */
 void print_pool_forecasts(const json_t *reply); /* those under "pools" */
 

@@ -22,7 +22,7 @@ const ACTIONS = {
   add: {
     verb: "Add",
     done: "Added",
-    about: "It takes its share of keys from the others.",
+    about: "It takes its share of the traffic from the others.",
     request: additionRequest,
   },
   drain: {
@@ -34,7 +34,7 @@ const ACTIONS = {
   enable: {
     verb: "Enable",
     done: "Enabled",
-    about: "Its keys come back to it.",
+    about: "It takes its share of the traffic again.",
     request: (name) => upstreamRequest("PATCH", name, { state: "active" }),
   },
   remove: {
@@ -54,6 +54,11 @@ const ACTIONS = {
 // The open dialog's {pool, action, name, etag, isBusy}; `etag` is set once it has a preview. It is
 // replaced when the form is edited or reopened, which disowns any preview still on its way.
 let current = null;
+let hasKeys = true; // without, requests take turns, and a share of keys means nothing
+
+export function notePoolConfig({ key }) {
+  hasKeys = key.length > 0;
+}
 
 function warningsOf({ sessions_lost: lost, sessions_unseen: unseen, none_available: isLast }) {
   return [
@@ -63,7 +68,7 @@ function warningsOf({ sessions_lost: lost, sessions_unseen: unseen, none_availab
   ].filter(Boolean);
 }
 
-function describeMove(moved) {
+function describeShares(moved) {
   const { share, estimate, flows } = moved;
   const largest = flows.slice(0, FLOWS_SHOWN);
   const rest = flows.slice(FLOWS_SHOWN);
@@ -77,8 +82,14 @@ function describeMove(moved) {
     element("p", "", figure, " of keys would move"),
     element("ol", "bars", ...items),
     element("p", "hint", rest.length ? more : ""),
-    ...warningsOf(moved).map((text) => element("p", "warning", text)),
   ];
+}
+
+function describeMove(moved) {
+  const warnings = warningsOf(moved).map((text) => element("p", "warning", text));
+
+  if (hasKeys) return [...describeShares(moved), ...warnings];
+  return warnings.length ? warnings : [element("p", "", "No session would end.")];
 }
 
 function start(change) {
@@ -119,9 +130,12 @@ async function confirm(change) {
   const subject = [change.action.done, change.name].filter(Boolean).join(" ");
   const caveat = reply.persisted ? "" : " With no state file, this lasts until ringlb stops.";
   const { share, sessions_lost: lost } = reply.moved;
-  const ended = lost ? `, and about ${plural(lost, "session")} ended` : "";
+  const effects = [
+    hasKeys && `${percent(share)} of keys moved`,
+    lost && `about ${plural(lost, "session")} ended`,
+  ].filter(Boolean);
 
-  setText(byId("notice"), `${subject}: ${percent(share)} of keys moved${ended}.${caveat}`);
+  setText(byId("notice"), `${subject}: ${effects.join(", and ") || "done"}.${caveat}`);
   if (change === current) byId("change").close();
   document.dispatchEvent(new Event("poolchange"));
 }

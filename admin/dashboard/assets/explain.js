@@ -16,7 +16,7 @@ function describe(answer) {
     action === "pool"
       ? line("Goes to", chip(upstream))
       : line("Gets", element("strong", "", `${status ?? "no answer"} (${action})`)),
-    line("Reason", element("span", "", reason, why ? `: ${why}` : "")),
+    line("Reason", element("span", "", reason, element("span", "hint", why ? ` (${why})` : ""))),
     route && line("Route", element("span", "", route)),
     pool && line("Pool", element("span", "", pool)),
     source && line("Key", element("code", "", source)),

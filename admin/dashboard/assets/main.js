@@ -3,6 +3,7 @@
 
 import { showAdvice } from "./advice.js";
 import { call, get, poolPath, token } from "./api.js";
+import { notePoolConfig } from "./change.js";
 import { resetColours } from "./colours.js";
 import { byId, setText } from "./dom.js";
 import { EVENTS_SHOWN, showEvents } from "./events.js";
@@ -68,7 +69,7 @@ async function fetchReading({ pool, map }) {
     get(`${path}/hot-keys`),
     get(`${path}/traffic`),
     get("v1/events", { pool, limit: EVENTS_SHOWN }),
-    get("v1/advice").catch(() => ({ advice: [] })), // the rest is worth showing without it
+    get("v1/advice"),
   ]);
 
   return { upstreams, timeMs, map: newMap, hotKeys, recent, events, advice };
@@ -90,6 +91,7 @@ function showReading({ upstreams, timeMs, map, hotKeys, recent, events, advice }
   if (map !== view.map) {
     listPools(map.pools, view.pool);
     showPoolTrouble(map.poolConfig);
+    notePoolConfig(map.poolConfig);
     showRing(map.balance, map.owners, map.poolConfig);
     refreshLookup(view.pool);
     view.map = map;

@@ -9,6 +9,10 @@ const ROWS_MAX = 100;
 const DAY_MS = 86400000;
 const EXPIRY_NEAR_DAYS = 7;
 const CONDITIONS = ["listener", "method", "client", "header", "query"];
+const PRESENCE = new Map([
+  [true, "present"],
+  [false, "absent"],
+]);
 
 function row(title, aside, ...notes) {
   const lines = notes.filter(Boolean).map((note) => element("p", "hint", note));
@@ -23,7 +27,10 @@ function badge(text, tone) {
 
 function listed(value) {
   if (Array.isArray(value)) return value.join(", ");
-  return typeof value === "object" ? JSON.stringify(value) : String(value);
+  if (typeof value !== "object") return String(value);
+  return Object.entries(value)
+    .map(([name, wanted]) => `${name} ${PRESENCE.get(wanted) ?? `= ${listed(wanted)}`}`)
+    .join(" and ");
 }
 
 function pathOf({ path, path_regex: regex, path_prefix: prefix }) {
@@ -82,7 +89,7 @@ function showCertificates({ certificates }) {
     .sort((a, b) => a.days - b.days);
 
   redraw(byId("certificates"), soonest.slice(0, ROWS_MAX), certificateRow);
-  return soonest.length ? `${count(soonest.length)}, the first to expire on top` : "None";
+  return soonest.length ? plural(soonest.length, "certificate") : "None";
 }
 
 function instanceRow({ name, self, version, admin, differing }) {

@@ -24,7 +24,7 @@ function describeStates(upstreams) {
   };
   const parts = Object.entries(tallies).filter(([, tally]) => tally);
   if (!upstreams.length) return "the pool is empty";
-  return parts.map(([word, tally]) => `${count(tally)} ${word}`).join(", ") || "all active";
+  return parts.map(([word, tally]) => `${count(tally)}\u00a0${word}`).join(", ") || "all active";
 }
 
 function describeErrors({ recent_requests: requests, unserved }) {

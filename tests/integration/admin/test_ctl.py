@@ -132,6 +132,16 @@ def test_a_dry_run_says_what_would_move_and_changes_nothing(lb):
     assert lb.admin.get("") == before
 
 
+def test_a_change_to_a_pool_without_a_key_speaks_only_of_sessions(echo, proxy):
+    lb = proxy(echo("a"), key=[], affinity_cookie=True)
+    lb.get("/", {"Cookie": lb.get("/")["Set-Cookie"].split(";")[0]})
+    wait_until(lambda: lb.admin.upstreams()["a"]["sessions"])
+    assert ctl(lb.admin.address, "add", "127.0.0.1:1").stdout == (
+        "Done: no session ended. Generation 2, saved.\n")
+    assert ctl(lb.admin.address, "remove", "a", "--dry-run").stdout == (
+        "Dry run: this would end about 1 session. Nothing was changed.\n")
+
+
 def test_options_may_follow_the_verb_even_under_posix_rules(lb):
     result = run_ringlb("ctl", "lookup", "alice", f"--admin={lb.admin.address}", "--json",
                         env={"POSIXLY_CORRECT": "1"})

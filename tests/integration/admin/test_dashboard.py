@@ -5,9 +5,10 @@ import re
 import pytest
 from selenium.webdriver.common.keys import Keys
 
-from harness import config_of, wait_until
+from harness import answer, config_of, wait_until
 from harness.browser import DESK, PHONE, Browser
 from harness.busy import Busy, begin, enqueue
+from harness.certificates import tls_listener
 
 pytestmark = [pytest.mark.once, pytest.mark.xdist_group("browser")]
 
@@ -150,6 +151,62 @@ def test_sessions_are_shown_and_a_harmful_change_is_warned_of(page, echo, proxy)
 def test_a_pool_without_a_key_says_so(page, echo, proxy):
     show(page, proxy(echo("a"), key=[], affinity_cookie=True))
     page.wait_for("body", "key: none")
+    page.find("#add").click()
+    page.press("127.0.0.1:1", Keys.ENTER)
+    page.wait_for("#change-preview", "No session would end.")
+
+
+def test_an_upstream_that_answers_500_is_not_green_until_it_recovers(page, echo, proxy):
+    lb = proxy(echo("a", lambda asked: answer(int(asked.target[1:]))))
+    show(page, lb)
+    assert page.texts("#upstreams :is(.status, .errors, .latency)") == ["up", "–", "–"]
+
+    def shows(status, *texts):
+        lb.get(f"/{status}")
+        return page.texts("#healthy, #upstreams .status, #reasons strong") == list(texts)
+
+    wait_until(lambda: shows(500, "0 of 1", "failing", "owner")
+               and page.texts("#error-rate, #upstreams .errors") == ["100%"] * 2
+               and page.texts("#upstreams .latency") != ["–"])
+    wait_until(lambda: all(lb.get("/200") for _ in range(20))
+               and shows(200, "1 of 1", "up", "owner"))
+
+
+def test_lookup_leads_to_explain_which_follows_a_pin(page, echo, proxy):
+    lb = proxy(echo("a"), echo("b"), key=["query:k"], affinity_cookie=True)
+    pin = lb.get(f"/?k={lb.admin.key_for('b')}")["Set-Cookie"].split(";")[0]
+    show(page, lb)
+    page.find("#lookup-key").send_keys(lb.admin.key_for("a"))
+    page.wait_for("#lookup-result", "a pin outranks")
+    page.run('document.querySelector(".pin-note button").click()')
+    page.press(f"Cookie: {pin}", Keys.ENTER)
+    page.wait_for("#explain-result", "pinned")
+    assert page.texts("#explain-result .chip") == ["b"]
+
+
+def test_advice_events_routes_certificates_and_the_fleet_are_shown_as_text(
+        page, ringlb, authority):
+    name = "<b>&"
+    lb = ringlb({
+        "listeners": [tls_listener(authority.issue("expired.test", days=-1))],
+        "pools": {"default": {"upstreams": ["a=127.0.0.1:1"]}, name: {"upstreams": ["z=[::1]:1"]}},
+        "routes": [{"path_regex": name, "header": {"X-Beta": True}, "pool": name},
+                   {"host": "old.test", "redirect": "https://new.test{uri}"}]})
+    show(page, lb)
+    (advice,) = lb.admin.get("/v1/advice")["advice"]
+    page.wait_for("#advice .message", advice["message"].replace("`", ""))
+    page.wait_for("#advice .fix", advice["fix"].replace("`", ""))
+    page.wait_for("#certificates .status", "expired")
+    page.wait_for("#fleet .status", "this one")
+    page.wait_for("#routes", "header X-Beta present")
+    page.wait_for("#routes", "redirect to https://new.test{uri}")
+    lb.admin.post("upstreams", {"name": name, "address": "127.0.0.1:1"})
+    page.wait_for("#events .message", f"add upstream {name}")
+    assert not page.texts("#board b")
+
+    page.find("#routes a").click()
+    page.wait_for(NAMES, "z")
+    assert not page.texts("#events li")
 
 
 def test_a_cancelled_refused_or_outdated_change_does_nothing(page, lb):
