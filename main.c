@@ -20,13 +20,16 @@ static int print_schema(void)
     return is_printed ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
-static int refuse_verb(char **argv)
+static void suggest_ctl(const struct command_line *line)
 {
-    fprintf(stderr, "ringlb: unknown command %s; for a running ringlb, write: ringlb ctl", argv[1]);
-    for (argv++; *argv; argv++)
-        fprintf(stderr, " %s", *argv);
+    fprintf(stderr, "ringlb: unknown command %s; for a running ringlb, write: ringlb ctl",
+            *line->stray);
+    for (size_t i = 0; i < line->flag_count; i++)
+        if (!strcmp(line->flags[i].name, "admin") || !strcmp(line->flags[i].name, "token-file"))
+            fprintf(stderr, " --%s %s", line->flags[i].name, line->flags[i].value);
+    for (char **word = line->stray; *word; word++)
+        fprintf(stderr, " %s", *word);
     fputc('\n', stderr);
-    return EXIT_USAGE;
 }
 
 static int run(const struct command_line *line, bool is_check)
@@ -64,15 +67,14 @@ int main(int argc, char **argv)
     if (is_command(argv, "schema") && argc == 2)
         return print_schema();
 
-    if (argv[1] && ctl_has_verb(argv[1]))
-        return refuse_verb(argv);
-
     bool is_check = is_command(argv, "check");
     int first = is_check || is_command(argv, "run") ? 2 : 1;
-    if (command_line_init(&line, argv, first, is_check, &problem))
-        fprintf(stderr, "ringlb: %s; see ringlb --help\n", problem.message);
-    else
+    if (!command_line_init(&line, argv, first, is_check, &problem))
         status = run(&line, is_check);
+    else if (line.stray && ctl_has_verb(*line.stray))
+        suggest_ctl(&line);
+    else
+        fprintf(stderr, "ringlb: %s; see ringlb --help\n", problem.message);
     command_line_deinit(&line);
     return status;
 }

@@ -204,6 +204,16 @@ static int say_host_is_missing(struct problem *problem, const json_t *given,
                        (int)name.len, name.ptr, (unsigned)port);
 }
 
+/* A port alone would be the next mistake, so it is given a host. */
+static json_t *piece_of(struct span text, const struct config_field *field)
+{
+    uint64_t port;
+    bool lacks_host =
+        address_syntax_of(field) == &syntax_upstream_address && span_to_u64(text, &port);
+
+    return json_sprintf("%s%.*s", lacks_host ? "127.0.0.1:" : "", (int)text.len, text.ptr);
+}
+
 /* The pieces of `text`, if there are several and the field takes each. Addresses with commas
  * between them are a list even if they are wrong in other ways, as "9001,9002" is. */
 static json_t *list_meant_by(const char *text, const struct config_field *field)
@@ -216,7 +226,8 @@ static json_t *list_meant_by(const char *text, const struct config_field *field)
         !is_printable(text, "@"))
         return NULL;
     for (const char *at = text; *(at += strspn(at, separators)); at += strcspn(at, separators))
-        if (json_array_append_new(pieces, json_stringn(at, strcspn(at, separators))))
+        if (json_array_append_new(pieces,
+                                  piece_of((struct span){at, strcspn(at, separators)}, field)))
             return NULL;
     if (json_array_size(pieces) < 2 || json_array_size(pieces) > PIECES_MAX)
         return NULL;

@@ -120,12 +120,13 @@ static int refuse_flag(const char *word, struct problem *problem)
                        nearest ? "; the nearest is --" : "", nearest ? nearest : "");
 }
 
-/* `previous` is the last flag before the word, or NULL. */
-static int refuse_word(const char *word, const struct config_flag *previous,
-                       struct problem *problem)
+static int refuse_word(struct command_line *line, char **cursor, struct problem *problem)
 {
-    const char *habit = habit_of(span_of(word));
+    const struct config_flag *previous =
+        line->flag_count ? &line->flags[line->flag_count - 1] : NULL;
+    const char *word = *cursor, *habit = habit_of(span_of(word));
 
+    line->stray = cursor;
     if (habit)
         return problem_set(problem, -EINVAL, NULL, "unknown command %s; %s", word, habit);
     if (!strcmp(word, "check") || !strcmp(word, "ctl") || !strcmp(word, "schema"))
@@ -204,8 +205,7 @@ int command_line_init(struct command_line *line, char **argv, int first, bool ta
         else if (takes_path)
             error = take_path(line, word, problem);
         else
-            error = refuse_word(word, line->flag_count ? &line->flags[line->flag_count - 1] : NULL,
-                                problem);
+            error = refuse_word(line, cursor, problem);
     }
     return error;
 }

@@ -12,6 +12,7 @@ struct command_line {
     const char *config_path; /* may be NULL */
     struct config_flag *flags;
     size_t flag_count;
+    char **stray; /* where in `argv` a word was refused that is no flag; or NULL */
     bool wants_help, wants_version;
 };
 

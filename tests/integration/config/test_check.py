@@ -128,10 +128,13 @@ def test_each_verb_of_ctl_alone_is_shown_its_command():
     for verb in "reload", verbs[0], verbs[-1]:
         result = run_ringlb(verb, "b")
         assert result.returncode == 2 and result.stderr.endswith(f"ringlb ctl {verb} b\n")
+    result = run_ringlb("--config", "lb.json", "--admin", "unix:a", "reload")
+    assert result.stderr.endswith("ringlb ctl --admin unix:a reload\n")
 
 
 def test_the_api_explains_a_bare_port_and_yaml(proxy):
     admin = proxy().admin
-    for body, words in [({"address": 9001}, "127.0.0.1:9001"), ({"address": "9001"}, "127.0.0.1:9001"),
+    for body, words in [({"address": 9001}, "127.0.0.1:9001"),
+                        ({"address": "9001"}, "127.0.0.1:9001"),
                         ("address: 127.0.0.1:9001\n", "YAML")]:
         assert words in admin.call("POST", "upstreams", body).json["detail"]

@@ -12,8 +12,8 @@ from harness.certificates import Authority
 SCHEMA = json.loads((ROOT / "docs/config.schema.json").read_text())
 EXAMPLES = sorted((ROOT / "examples").glob("*.json"))
 PAGES = ["configuration.md", "limits.md", "migrating.md"]  # all their blocks are whole configs
-PUBLISHED = [*EXAMPLES, *sorted(ROOT.glob("examples/recipes/*.json")), ROOT / "packaging/ringlb.json",
-             ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PUBLISHED = [*EXAMPLES, *sorted(ROOT.glob("examples/recipes/*.json")),
+             ROOT / "packaging/ringlb.json", ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def forms_of(schema):

@@ -84,6 +84,7 @@ static void a_command_line_is_told_what_to_type(void **state)
         {"--upstream a=h:1,b=h:2", "--upstream", "--upstream a=h:1 --upstream b=h:2"},
         {"--upstream h:1,h:2", "--upstream", "--upstream h:1 --upstream h:2"},
         {"--upstream h:1 h:2", "", "--upstream h:2"},
+        {"--upstream 1,2", "--upstream", "--upstream 127.0.0.1:1 --upstream 127.0.0.1:2"},
         {"--upstream 9001", "--upstream", "\"127.0.0.1:9001\""},
         {"--listen :80,:81", "--listen", "--listen :80 --listen :81"},
         {"--key cookie:sid,ip", "--key", "--key cookie:sid --key ip"},
