@@ -82,20 +82,20 @@ static struct watched *admit(struct pool_watch *watch, const struct observation 
 static void gather(struct pool_watch *watch)
 {
     struct balancer *balancer = control_balancer(watch->control);
+    size_t count = balancer_worker_count(balancer);
+    struct sampler *samplers[WORKERS_MAX];
     struct observation seen;
 
-    for (unsigned worker = 0; worker < balancer_worker_count(balancer); worker++) {
-        struct sampler *sampler = balancer_sampler(balancer, worker);
+    for (unsigned worker = 0; worker < count; worker++)
+        samplers[worker] = balancer_sampler(balancer, worker);
+    for (size_t i = 0; i < count * SAMPLER_ROOM && samplers_read(samplers, count, &seen); i++) {
+        struct watched **place = place_of(watch, seen.pool_hash);
 
-        for (unsigned i = 0; i < SAMPLER_ROOM && sampler_read(sampler, &seen); i++) {
-            struct watched **place = place_of(watch, seen.pool_hash);
-
-            if (!*place && !(*place = admit(watch, &seen)))
-                continue;
-            (*place)->sampled_ms = now_of(watch);
-            evidence_add(&(*place)->evidence, &seen, now_of(watch));
-            note_news(watch, *place);
-        }
+        if (!*place && !(*place = admit(watch, &seen)))
+            continue;
+        (*place)->sampled_ms = now_of(watch);
+        evidence_add(&(*place)->evidence, &seen, now_of(watch));
+        note_news(watch, *place);
     }
 }
 

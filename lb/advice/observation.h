@@ -31,6 +31,7 @@ struct cookie_seen {
 };
 
 struct observation {
+    uint64_t made_ns;    /* orders it among those of other workers */
     uint64_t pool_hash;  /* its name_hash */
     uint32_t pool_index; /* in the worker's snapshot */
     uint32_t weight;     /* the requests that it stands for */
@@ -70,7 +71,8 @@ struct observed_exchange {
     bool is_https;
 };
 
-/* Fills all but the index and the weight. False for an exchange that says nothing of the set-up. */
+/* Fills all but the index, the time and the weight. False for an exchange that says nothing of the
+ * set-up. */
 bool observation_make(struct observation *out, const struct observed_exchange *exchange);
 
 /* Whether every request has such a key, so that after another source it is a fallback. */

@@ -2,6 +2,7 @@
 #include "lb/advice/sampler.h"
 
 #include <sys/param.h>
+#include <uv.h>
 
 #define BURST_MS ((uint64_t)SAMPLER_BURST * SAMPLER_INTERVAL_MS)
 
@@ -19,16 +20,33 @@ void sampler_write(struct sampler *sampler, struct sample_budget *budget,
         return;
     observation->pool_index = pool_index;
     observation->weight = weight;
+    observation->made_ns = uv_hrtime();
     sampler->written = written + 1;
 }
 
-bool sampler_read(struct sampler *sampler, struct observation *out)
+static const struct observation *first_of(const struct sampler *sampler)
 {
     unsigned read = sampler->read;
 
-    if (read == sampler->written)
+    return read == sampler->written ? NULL : &sampler->observations[read % SAMPLER_ROOM];
+}
+
+bool samplers_read(struct sampler *const *samplers, size_t count, struct observation *out)
+{
+    struct sampler *earliest = NULL;
+    uint64_t earliest_ns = UINT64_MAX;
+
+    for (size_t i = 0; i < count; i++) {
+        const struct observation *first = first_of(samplers[i]);
+
+        if (first && first->made_ns < earliest_ns) {
+            earliest = samplers[i];
+            earliest_ns = first->made_ns;
+        }
+    }
+    if (!earliest)
         return false;
-    *out = sampler->observations[read % SAMPLER_ROOM];
-    sampler->read = read + 1;
+    *out = earliest->observations[earliest->read % SAMPLER_ROOM];
+    earliest->read++;
     return true;
 }

@@ -40,5 +40,6 @@ static inline struct sample_budget *sampler_admit(struct sampler *sampler, const
 void sampler_write(struct sampler *sampler, struct sample_budget *budget,
                    const struct observed_exchange *exchange, uint32_t pool_index, uint64_t now_ms);
 
-/* For the control thread. False when none is waiting. */
-bool sampler_read(struct sampler *sampler, struct observation *out);
+/* For the control thread. Takes the oldest of all, since one client's requests may reach several
+ * workers. False when none is waiting. */
+bool samplers_read(struct sampler *const *samplers, size_t count, struct observation *out);

@@ -308,7 +308,7 @@ static unsigned sample(struct sampler *sampler, const struct request_key *key, u
         if (budget)
             sampler_write(sampler, budget, &exchange, 0, now_ms);
     }
-    for (; sampler_read(sampler, &seen); read++)
+    for (; samplers_read(&sampler, 1, &seen); read++)
         *weight += seen.weight;
     head_free(head);
     return read;
@@ -330,6 +330,21 @@ static void sampling_takes_a_burst_and_then_a_steady_few(void **state)
 
     sampler.read = sampler.written - SAMPLER_ROOM; /* the control thread has stalled */
     assert_int_equal(sample(&sampler, &key, 9, NOW + 2000, &weight), SAMPLER_ROOM);
+}
+
+static void workers_samples_are_read_in_the_order_of_their_making(void **state)
+{
+    static struct sampler first = {.written = 2, .observations = {{.made_ns = 2}, {.made_ns = 3}}};
+    static struct sampler second = {.written = 2, .observations = {{.made_ns = 1}, {.made_ns = 4}}};
+    struct sampler *const both[] = {&first, &second};
+    struct observation seen;
+
+    (void)state;
+    for (uint64_t expected = 1; expected <= 4; expected++) {
+        assert_true(samplers_read(both, 2, &seen));
+        assert_int_equal(seen.made_ns, expected);
+    }
+    assert_false(samplers_read(both, 2, &seen));
 }
 
 static const char *of_certificate(bool is_acme, int64_t days, int64_t hours_left)
@@ -401,6 +416,7 @@ int main(void)
         pool_test(a_key_cookie_needs_its_companion_or_remembering),
         pool_test(a_key_that_few_requests_have_is_not_hot),
         pool_test(sampling_takes_a_burst_and_then_a_steady_few),
+        cmocka_unit_test(workers_samples_are_read_in_the_order_of_their_making),
         cmocka_unit_test(a_command_quotes_the_pools_name_and_text_is_bounded),
         cmocka_unit_test(a_short_lived_certificate_is_left_alone_until_its_renewal_is_late),
         cmocka_unit_test(only_a_lasting_difference_between_instances_counts),
