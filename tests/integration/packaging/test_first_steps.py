@@ -135,5 +135,46 @@ def test_the_first_examples_leave_compression_alone(start_readme, start_config, 
 
 
 def test_the_packaged_config_passes_its_check_without_a_warning():
-    checked = run_ringlb("check", ROOT / "packaging/ringlb.json")
+    checked = run_ringlb("check", ROOT / "packaging/ringlb.json", "--state", "off")
     assert (checked.returncode, checked.stderr) == (0, "")
+
+
+def test_the_commands_for_a_first_config(start_config, webserver, shell, tmp_path):
+    lb = start_config("docs/getting-started.md", [webserver(name) for name in "abc"])
+    Users(lb).log_in()
+    start, inspect = blocks_of("docs/getting-started.md", "sh")
+    check, run = commands_in(start)
+    assert run == "ringlb --config ringlb.json &"
+    (tmp_path / "ringlb.json").write_text(blocks_of("docs/getting-started.md", "json")[0])
+    shell(lb, check)
+    assert "SESSIONS" in shell(lb, inspect)
+
+
+@pytest.mark.once
+def test_the_commands_for_a_deploy(proxy, webserver, shell):
+    servers = [webserver(name) for name in "abcd"]
+    lb = proxy(*servers[:3], affinity_cookie=True, key=[], session_idle="1s")
+    Users(lb).log_in()
+    script = with_ports("".join(blocks_of("docs/deploy.md", "sh")), servers)
+    output = shell(lb, f'deploy() {{ echo "deployed $1"; }}\n{script}')
+    assert "deployed b" in output and "still has users" not in output
+    assert {entry["name"]: entry["state"] for entry in lb.admin.get("upstreams")["upstreams"]} \
+        == {"b": "active", "c": "disabled", "d": "active"}
+
+
+def test_the_commands_for_https(ringlb, webserver, shell, reserve_port, tmp_path):
+    make, run, visit = commands_in(blocks_of("docs/https.md", "sh")[1])
+    automatic, config = blocks_of("docs/https.md", "json")
+    assert run == "ringlb --config ringlb.json &"
+    subprocess.run(shlex.split(make), cwd=tmp_path, check=True, capture_output=True)
+
+    config = json.loads(with_ports(config, [webserver("a")] * 2))
+    ports = [reserve_port() for _ in config["listeners"]]
+    for listener, port in zip(config["listeners"], ports):
+        listener["address"] = f"127.0.0.1:{port}"
+    lb = ringlb(config)
+    assert shell(lb, visit.replace("8080", str(ports[1])) + " --ipv4") == "Hello from a\n"
+
+    (tmp_path / "automatic.json").write_text(automatic.replace('": ":', '": "127.0.0.1:'))
+    checked = run_ringlb("check", tmp_path / "automatic.json")
+    assert checked.returncode == 0, checked.stderr
