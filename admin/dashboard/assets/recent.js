@@ -1,4 +1,4 @@
-// The figures of the last 15 to 30 seconds: how they are judged and written, and the mix of reasons.
+// The figures of the last 15 to 30 seconds: their verdicts and formats, and the mix of reasons.
 
 import { byId, count, element, meter, percent, redraw, setText } from "./dom.js";
 
