@@ -53,12 +53,13 @@ static void mark_upstream(struct upstream *upstream)
 void recent_mark(const struct pool *pool)
 {
     struct pool_record *record = pool->record;
-    struct pool_recent now = read_pool(record);
 
-    if (!record->marks && memcmp(&now, &(struct pool_recent){0}, sizeof(now)) != 0)
+    if (!record->is_used)
+        return;
+    if (!record->marks)
         record->marks = calloc(1, sizeof(*record->marks));
     if (record->marks)
-        *record->marks = (struct pool_marks){record->marks->newer, now};
+        *record->marks = (struct pool_marks){record->marks->newer, read_pool(record)};
     for (uint32_t i = 0; i < pool->member_count; i++)
         mark_upstream(pool->members[i].upstream);
 }

@@ -42,6 +42,7 @@ struct pool_record {
     atomic_uint references;
     char *name;
     unsigned worker_count;
+    atomic_bool is_used;                    /* see pool_record_note_use() */
     struct per_worker *slots;               /* see pool_slot() */
     struct per_worker *sketches;            /* of hot keys */
     struct remembered *_Atomic recent_keys; /* borrowed; NULL except around an upgrade */
@@ -98,6 +99,14 @@ struct upstream {
 static inline struct pool_slot *pool_slot(const struct pool_record *record, unsigned worker)
 {
     return per_worker_at(record->slots, worker);
+}
+
+/* At the end of each request. Until the first, nothing needs to read the slots of the pool and its
+ * upstreams, which on some kernels would give their pages memory. */
+static inline void pool_record_note_use(struct pool_record *record)
+{
+    if (!atomic_load_explicit(&record->is_used, memory_order_relaxed))
+        atomic_store_explicit(&record->is_used, true, memory_order_relaxed);
 }
 
 static inline struct upstream_slot *upstream_slot(const struct upstream *upstream, unsigned worker)

@@ -77,7 +77,7 @@ static void write_log(struct exchange *ex, const struct pool_record *pool)
 void account_exchange(struct exchange *ex)
 {
     struct worker *worker = ex->worker;
-    const struct pool_record *pool = ex->pool ? ex->pool->record : NULL;
+    struct pool_record *pool = ex->pool ? ex->pool->record : NULL;
     unsigned status_class = ex->status / 100;
 
     if (status_class >= STATUS_CLASSES) /* RFC 9110, 15: to be taken as 5xx */
@@ -94,6 +94,8 @@ void account_exchange(struct exchange *ex)
     } else if (pool) {
         counter_add(&pool_slot(pool, worker->io.index)->unserved[status_class], 1);
     }
+    if (pool)
+        pool_record_note_use(pool);
     if (access_log_is_on(worker->group->access_log))
         write_log(ex, pool);
 }

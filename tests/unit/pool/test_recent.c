@@ -7,6 +7,7 @@ static void count_answers(struct upstream *upstream, unsigned worker, int good, 
 {
     struct upstream_slot *slot = upstream_slot(upstream, worker);
 
+    pool_record_note_use(upstream->pool);
     counter_add(&slot->answers[2], good);
     counter_add(&slot->answers[5], bad);
     counter_add(&slot->server_errors, bad);
