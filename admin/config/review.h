@@ -10,7 +10,7 @@
 #define REVIEW_WORK_MAX 20000000 /* for the rules that compare each with each: well under 1 s */
 
 struct review {
-    const json_t *config, *api_routes;
+    const json_t *config, *api_routes, *pools_in_force;
     const char *config_path;
     struct settings *settings;
     struct process_settings *process;

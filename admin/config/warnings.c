@@ -196,7 +196,6 @@ static void review_pools(struct review *review)
     json_auto_t *routed = config_routed_pools(json_object_get(review->config, "routes"));
     json_auto_t *routed_by_api =
         review->api_routes ? config_routed_pools(review->api_routes) : NULL;
-    bool remembers = false;
     json_t *pool;
 
     json_object_foreach (json_object_get(review->config, "pools"), review->pool, pool) {
@@ -204,10 +203,27 @@ static void review_pools(struct review *review)
             !json_object_get(routed_by_api, review->pool))
             warn_of_unreached_pool(review);
         review_pool(review, pool);
-        remembers |= value_is_on(pool, "remember");
     }
     review->pool = NULL;
-    if (review->process->redis && !remembers)
+}
+
+static bool any_remembers(const json_t *pools)
+{
+    const char *name;
+    json_t *pool;
+
+    json_object_foreach ((json_t *)pools, name, pool)
+        if (value_is_on(pool, "remember"))
+            return true;
+    return false;
+}
+
+/* A fleet's pools are in etcd, and one that has not been read from there yet may remember. */
+static void review_redis(struct review *review)
+{
+    if (review->process->redis && !review->process->etcd.endpoint_count &&
+        !any_remembers(json_object_get(review->config, "pools")) &&
+        !any_remembers(review->pools_in_force))
         review_warn(review, "redis",
                     "has nothing to share, since no pool has \"remember\"; set that, or remove "
                     "\"redis\", which cookies do not need");
@@ -260,14 +276,16 @@ static bool make_settings(struct review *review)
     return !process_settings_new(&review->process, part, review->config_path, &problem);
 }
 
-json_t *config_warnings(const json_t *config, const char *config_path, const json_t *api_routes)
+json_t *config_warnings(const json_t *config, const char *config_path, const json_t *in_force)
 {
     const json_t *routes = json_object_get(config, "routes");
+    const json_t *api_routes = json_object_get(in_force, "routes");
     bool are_own = routes ? json_equal(routes, api_routes) : !json_array_size(api_routes);
     struct review review = {
         .config = config,
         .config_path = config_path,
         .api_routes = are_own ? NULL : api_routes,
+        .pools_in_force = json_object_get(in_force, "pools"),
         .warnings = json_array(),
         .routes_by_pool = json_object(),
         .folder = config_folder_of(config_path),
@@ -277,6 +295,7 @@ json_t *config_warnings(const json_t *config, const char *config_path, const jso
         survey(&review);
         review_top(&review);
         review_pools(&review);
+        review_redis(&review);
         review_routes(&review);
     }
     block_cache_clear(); /* nothing trims this thread's */
@@ -293,9 +312,9 @@ json_t *config_warnings(const json_t *config, const char *config_path, const jso
     return review.warnings;
 }
 
-void config_log_warnings(const json_t *config, const char *config_path, const json_t *api_routes)
+void config_log_warnings(const json_t *config, const char *config_path, const json_t *in_force)
 {
-    json_auto_t *warnings = config_warnings(config, config_path, api_routes);
+    json_auto_t *warnings = config_warnings(config, config_path, in_force);
 
     for (size_t i = 0; i < json_array_size(warnings); i++)
         log_warning("%s%s%s", config_path ? config_path : "", config_path ? ": " : "",

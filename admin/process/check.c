@@ -147,8 +147,10 @@ int check_run(const struct command_line *line)
         loaded_config_explain(line, &problem);
         log_error("%s", problem.message);
     } else {
+        json_auto_t *in_force = stored.config ? build_effective_config(&stored) : NULL;
+
         log_troubles(&stored);
-        config_log_warnings(loaded->config, line->config_path, stored.routes.config);
+        config_log_warnings(loaded->config, line->config_path, in_force);
         print_summary(line->config_path, &alone);
     }
     build_deinit(&stored);

@@ -322,8 +322,9 @@ static void on_started(const struct change_outcome *outcome, void *context)
         drain_soon(daemon);
         return;
     }
-    config_log_warnings(daemon->loaded->config, daemon->line->config_path,
-                        control_routes_config(daemon->control));
+
+    json_auto_t *in_force = control_config_new(daemon->control);
+    config_log_warnings(daemon->loaded->config, daemon->line->config_path, in_force);
     daemon->phase = PHASE_SERVING;
     restart_init(&daemon->restart, daemon->loaded->process->state_file);
     api_accept(daemon->api, true);

@@ -43,8 +43,9 @@ static void adopt(struct reload *reload)
     reload->loaded = former == daemon->first_loaded ? NULL : former;
     modules_apply_secrets(daemon);
     acme_configure(daemon->acme, daemon->loaded->acme);
-    config_log_warnings(daemon->loaded->config, daemon->line->config_path,
-                        control_routes_config(daemon->control));
+
+    json_auto_t *in_force = control_config_new(daemon->control);
+    config_log_warnings(daemon->loaded->config, daemon->line->config_path, in_force);
     json_array_foreach (daemon->loaded->ignored, i, field)
         event_warning(EVENT_CONFIG, NULL,
                       "reload: %s has changed, but that takes an upgrade (SIGUSR2) or a restart",

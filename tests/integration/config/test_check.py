@@ -123,6 +123,18 @@ def test_a_start_and_a_reload_log_the_warnings_of_check(ringlb, tmp_path):
     assert warnings_in(run_ringlb("check", path).stderr) == expected[1:]
 
 
+def test_redis_is_in_use_once_the_api_has_set_remember(ringlb, tmp_path):
+    path = save(tmp_path, redis="unix:redis")
+    lb = ringlb("--config", path)
+    (warning,) = warnings_in(lb.log)
+    assert "redis: has nothing to share" in warning
+    lb.admin.succeed("PATCH", "", {"remember": "1m"})
+    assert run_ringlb("check", path).stderr == ""
+    lb.admin.post("/v1/reload")
+    wait_until(lambda: "reloaded" in lb.log)
+    assert warnings_in(lb.log) == [warning]
+
+
 def test_each_verb_of_ctl_alone_is_shown_its_command():
     verbs = re.findall(r"^  ([a-z][a-z-]*) ", run_ringlb("ctl", "--help").stdout, re.M)
     for verb in "reload", verbs[0], verbs[-1]:

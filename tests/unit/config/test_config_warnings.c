@@ -153,6 +153,7 @@ static const char *const sound[] = {
     "{'listeners': 'unix:s', 'pools': {'default': {'key': ['ip', 'cookie:a']}}}",
     "{'listeners': ':80', 'trusted_proxies': '10.0.0.0/8', 'client_ip_header': 'Forwarded',"
     " 'pools': {'default': {'affinity_cookie': {'secure': true}}}}",
+    TOP("'redis': 'h', 'etcd': {'endpoints': 'h'}"),
     ROOMS("^/(?<room>.+)"),
     ROUTE("'path': ['/odata/$batch', '/Products(1)', '/c++'], 'rewrite': '/$metadata'"),
     ROUTE("'path_regex': '^/a(/|\\\\?|$)'"),
@@ -234,8 +235,8 @@ static void a_sound_config_gets_no_warning(void **state)
 static void a_pool_that_the_apis_routes_reach_is_in_use(void **state)
 {
     json_auto_t *config = normal_of("{'listeners': ':80', 'pools': {'a': {'key': 'capture:1'}}}");
-    json_auto_t *routes = json_of("[{'path_regex': '(.)', 'pool': 'a'}]");
-    json_auto_t *warnings = config_warnings(config, NULL, routes);
+    json_auto_t *in_force = json_of("{'routes': [{'path_regex': '(.)', 'pool': 'a'}]}");
+    json_auto_t *warnings = config_warnings(config, NULL, in_force);
 
     (void)state;
     assert_int_equal(json_array_size(warnings), 0);
