@@ -52,6 +52,15 @@ static void review_regex(struct review *review, const char *pattern)
                     "never matches, since it sees the path without its query; use \"query\"");
 }
 
+/* In these headers, HTTP itself gives a lone star a meaning. */
+static bool may_be_a_star(const struct value_condition *condition)
+{
+    static const char *const headers[] = {"If-Match",        "If-None-Match",   "Accept-Charset",
+                                          "Accept-Encoding", "Accept-Language", NULL};
+
+    return !condition->is_on_query && config_choice_find(headers, condition->name) >= 0;
+}
+
 static void review_values(struct review *review, const struct value_condition *condition)
 {
     char field[CONFIG_NAME_MAX + sizeof("header.")];
@@ -61,7 +70,8 @@ static void review_values(struct review *review, const struct value_condition *c
     for (uint32_t i = 0; i < condition->values.count; i++) {
         const char *value = condition->values.items[i].ptr;
 
-        if (!strcmp(value, "*") || value[0] == '^' || strstr(value, ".*"))
+        if ((!strcmp(value, "*") && !may_be_a_star(condition)) || value[0] == '^' ||
+            strstr(value, ".*"))
             review_warn(review, field,
                         "\"%.200s\" is matched letter for letter; list the whole values, or write "
                         "true for any",

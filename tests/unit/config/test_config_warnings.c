@@ -158,6 +158,7 @@ static const char *const sound[] = {
     ROUTE("'path': ['/odata/$batch', '/Products(1)', '/c++'], 'rewrite': '/$metadata'"),
     ROUTE("'path_regex': '^/a(/|\\\\?|$)'"),
     ROUTE("'allow': '10.0.0.0/8', 'deny': '10.1.0.0/16', 'header': {'Accept': '*/*'}"),
+    ROUTE("'method': 'PUT', 'header': {'if-none-match': '*'}"),
     TWO("'path_prefix': '/b'", "'path_prefix': ['/a', '/b']"),
     TWO("'method': 'PUT'", "'method': ['GET', 'PUT']"),
     TWO("'path_prefix': '/a'", "'path_prefix': '/a', 'method': 'GET'"),
