@@ -45,17 +45,34 @@ static bool is_refusal(int error)
     return error == -EACCES || error == -EPERM || error == -EROFS;
 }
 
+/* The unit's RuntimeDirectory is gone whenever the service is stopped, and its LogsDirectory and
+ * StateDirectory are missing until the first start. */
+static bool is_in_a_folder_of_the_unit(const char *path)
+{
+    static const char *const folders[] = {"/run/ringlb/", "/var/log/ringlb/", "/var/lib/ringlb/"};
+
+    for (size_t i = 0; i < ARRAY_LENGTH(folders); i++)
+        if (span_starts_with(span_of(path), span_of(folders[i])))
+            return !strchr(path + strlen(folders[i]), '/');
+    return false;
+}
+
+static const char *remedy_for(int error, const char *path)
+{
+    if (error == -ENOENT && is_in_a_folder_of_the_unit(path))
+        return "; create its folder, unless ringlb's systemd unit is to start it, which does that";
+    if (error == -ENOENT)
+        return "; create its folder";
+    if (error == -EINVAL)
+        return "; it is not a regular file";
+    return is_refusal(error) ? "; let ringlb's user write there, and check as that user" : "";
+}
+
 static int refuse(struct problem *problem, int error, const char *field, const char *verb,
                   const char *path)
 {
-    const char *remedy = error == -ENOENT   ? "; create its folder"
-                         : error == -EINVAL ? "; it is not a regular file"
-                         : is_refusal(error)
-                             ? "; let ringlb's user write there, and check as that user"
-                             : "";
-
     return problem_set(problem, error, field, "cannot %s %s: %s%s", verb, path, strerror(-error),
-                       remedy);
+                       remedy_for(error, path));
 }
 
 /* A link to a file that is not there yet is followed. */

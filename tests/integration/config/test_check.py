@@ -82,6 +82,14 @@ def test_check_knows_the_addresses_that_cannot_be_bound(flags, words):
     assert (result.returncode == 1 and words in result.stderr) if words else not result.stderr
 
 
+def test_a_missing_folder_that_the_unit_makes_is_said_to_be_that():
+    def errors(path):
+        return run_ringlb("check", "--listen", "127.0.0.1:0", "--pid-file", path).stderr
+
+    assert os.path.exists("/run/ringlb") or "systemd unit" in errors("/run/ringlb/pid")
+    assert "systemd unit" not in errors("/run/ringlb/no/pid")
+
+
 def test_what_a_start_survives_is_a_warning(obstacles):
     path = save(obstacles, state_file="closed/state", access_log="folder/log", pid_file="pid",
                 listeners=[{"address": "unix:socket", "tls": {"acme": "a.test"}}],
