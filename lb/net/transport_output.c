@@ -12,7 +12,7 @@
 #include "lb/net/tcp.h"
 #include "lb/tls/tls.h"
 
-#define DIRECT_WRITE_MIN 16384
+#define GATHERED_WRITE_MAX 16384 /* an HTTP/2 frame: more of them follow at once */
 #define BATCH_DOUBLINGS_MAX 2
 #define WINDOW_CHECK_MS (TCP_SILENCE_MAX_MS / 3)
 
@@ -256,7 +256,7 @@ void transport_write(struct transport *transport, struct span bytes)
         return;
     if (transport->tls)
         write_encrypted(transport, bytes);
-    else if (bytes.len >= DIRECT_WRITE_MIN && transport->watch.is_writable)
+    else if (bytes.len > GATHERED_WRITE_MAX && transport->watch.is_writable)
         copy(transport, send_with(transport, bytes));
     else
         copy(transport, bytes);

@@ -149,6 +149,19 @@ static void batches_grow_while_the_kernel_takes_them(void **state)
     assert_int_equal(write_until_full(outgoing->sent + 1), 128 << 10);
 }
 
+static void full_http2_frames_share_a_send(void **state)
+{
+    static const char header[9], payload[16384];
+
+    (void)state;
+    for (int i = 0; i < 3; i++) {
+        transport_write(outgoing, (struct span){header, sizeof(header)});
+        transport_write(outgoing, (struct span){payload, sizeof(payload)});
+    }
+    assert_int_equal(outgoing->sent, 0);
+    assert_int_equal(transport_queued(outgoing), 3 * (sizeof(header) + sizeof(payload)));
+}
+
 static void little_is_queued_before_a_slow_reader(void **state)
 {
     (void)state;
@@ -166,6 +179,7 @@ int main(void)
                                         connect_pair, close_pair),
         cmocka_unit_test_setup_teardown(batches_grow_while_the_kernel_takes_them, connect_pair,
                                         close_pair),
+        cmocka_unit_test_setup_teardown(full_http2_frames_share_a_send, connect_pair, close_pair),
         cmocka_unit_test_setup_teardown(little_is_queued_before_a_slow_reader, connect_pair,
                                         close_pair),
     };
