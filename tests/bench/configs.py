@@ -17,7 +17,7 @@ from setups import Setup
 # A number is the size of the buffers in KiB, and one after a slash that of nginx's HTTP/2 frames,
 # which are otherwise as large as the client allows. `compare.py --all-tunings` runs them all.
 TUNINGS = {"haproxy": ["default", "splice", "64", "128", "256"],
-           "nginx": ["default", "64", "128", "128/8", "256"]}
+           "nginx": ["default", "64", "128", "128/8", "256", "buffered"]}
 
 HAPROXY = """
 global
@@ -82,15 +82,23 @@ server {{
 }}
 """
 
-NGINX_UPGRADE = "proxy_set_header Connection upgrade; proxy_set_header Upgrade $http_upgrade;"
+NGINX_UPGRADE = """proxy_set_header Connection upgrade;
+    proxy_set_header Upgrade $http_upgrade;
+    proxy_read_timeout 300s;"""
 
 NGINX_UPSTREAM_TLS = """proxy_ssl_verify on;
     proxy_ssl_trusted_certificate ../site.crt;
     proxy_ssl_name localhost;
     proxy_ssl_protocols TLSv1.3;"""
 
-NGINX_BUFFERS = """proxy_buffering off;
-    proxy_request_buffering off;
+NGINX_UNBUFFERED = "proxy_buffering off;"
+
+# In memory alone. The large TLS buffer helps only with buffering.
+NGINX_BUFFERED = """proxy_max_temp_file_size 0;
+    proxy_busy_buffers_size 384k;
+    ssl_buffer_size 64k;"""
+
+NGINX_BUFFERS = """proxy_request_buffering off;
     proxy_buffer_size {0}k;
     proxy_buffers 4 {0}k;
     client_body_buffer_size {0}k;
@@ -130,7 +138,7 @@ def tunings_for(program: Program, setup: Setup) -> list[str]:
         return ["splice" if can_splice and is_large else "default", "128" if is_large else "64"]
     if not is_large:
         return ["default", "128"]
-    return ["128", "128/8"] if setup.client == "http2" else ["128"]
+    return ["128", "128/8", "buffered"] if setup.client == "http2" else ["128"]
 
 
 def can_run(program: Program, setup: Setup) -> bool:
@@ -209,11 +217,19 @@ def nginx_groups(setup: Setup, site: Site) -> str:
                                                        for name, address in servers.items()))])
 
 
+def nginx_buffers(tuning: str) -> str:
+    if tuning == "default":
+        return ""
+    if tuning == "buffered":
+        return f"{NGINX_BUFFERED}\n    {NGINX_BUFFERS.format(128, 128)}"
+    size, _, frame = tuning.partition("/")
+    return f"{NGINX_UNBUFFERED}\n    {NGINX_BUFFERS.format(size, frame or size)}"
+
+
 def for_nginx(setup: Setup, site: Site, tuning: str) -> list[object]:
     has_upstream = setup.websocket or not setup.clients_idle
     connections = setup.clients * (1 + has_upstream) + 1000  # allocated at the start
-    size, _, frame = tuning.partition("/")
-    directives = [NGINX_TLS * setup.tls, NGINX_BUFFERS.format(size, frame or size) * size.isdigit(),
+    directives = [NGINX_TLS * setup.tls, nginx_buffers(tuning),
                   NGINX_UPSTREAM_TLS * (setup.upstream == "https"),
                   access_logs.NGINX * setup.access_log, site_rules.NGINX_RULES * setup.site_rules]
     scheme = "https" if setup.upstream == "https" else "http"

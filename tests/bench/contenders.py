@@ -3,6 +3,7 @@
 import contextlib
 import http.client
 import os
+import re
 import resource
 import ssl
 import subprocess
@@ -54,6 +55,16 @@ class Proxy:
         context = ssl.create_default_context(cafile=self.bench.folder / "site.crt")
         return contextlib.closing(
             http.client.HTTPSConnection(LOOPBACK, self.port, timeout=DEADLINE, context=context))
+
+    def metric(self, name: str) -> float:
+        """One of ringlb's, summed over its labels."""
+        with contextlib.closing(
+                http.client.HTTPConnection(LOOPBACK, self.admin_port, timeout=DEADLINE)) as admin:
+            text = fetch(admin, "/metrics")
+        values = re.findall(rf"^ringlb_{name}(?:{{.*}})? (\S+)$", text, re.MULTILINE)
+        if not values:
+            raise BenchError(f"{self.program.label} has no metric ringlb_{name}")
+        return sum(map(float, values))
 
 
 def make_certificate(folder: Path) -> None:

@@ -24,6 +24,7 @@ Measure = Callable[[Proxy], contextlib.AbstractContextManager[Turn]]
 WARM_UP_SHARE = 0.1  # of a turn, before each
 REQUESTS_PER_CLIENT_MIN = 4  # so that a turn with thousands of clients is not all start and end
 REMEMBERED_KEYS = 1_000_000
+REMEMBERED_SHARE_MIN = 0.98  # a full table makes room
 
 
 def each_turn(take_turn: Callable[[Proxy], Figures]) -> Measure:
@@ -37,6 +38,16 @@ def check_handshakes(proxy: Proxy, counts: loads.Counts) -> None:
     if (counts.handshakes, counts.resumed, counts.tickets) != (
             handshakes, handshakes * proxy.setup.resume, handshakes):
         raise BenchError(f"{proxy.program.label} made the wrong handshakes: {counts}")
+
+
+def check_remembers(proxy: Proxy, requests: int) -> None:
+    """Requests succeed without the memory or Redis too, and would then be cheaper."""
+    keys = min(requests, proxy.setup.keys, REMEMBERED_KEYS)
+    if (held := proxy.metric("upstream_remembered_keys")) < keys * REMEMBERED_SHARE_MIN:
+        raise BenchError(f"{proxy.program.label} remembers {held:.0f} keys of {keys}")
+    if proxy.setup.redis and (proxy.metric("redis_commands_total") < keys or any(
+            proxy.metric(f"redis_{kind}_total") for kind in ("errors", "dropped", "timeouts"))):
+        raise BenchError(f"{proxy.program.label} did not share every key through Redis")
 
 
 @contextlib.contextmanager
@@ -61,6 +72,8 @@ def busy(proxy: Proxy, known_keys: bool = False) -> Iterator[Turn]:
         if proxy.setup.access_log:
             access_logs.check_and_empty(proxy.site.folder, requests)
         yield turn
+    if proxy.setup.remember:
+        check_remembers(proxy, requests)
 
 
 @contextlib.contextmanager
@@ -160,4 +173,6 @@ def remembered_memory(proxy: Proxy) -> Figures:
     forgetful = dataclasses.replace(proxy.setup, remember=False)
     with proxy_for(proxy.bench, proxy.program, forgetful) as plain:
         without = memory_after(REMEMBERED_KEYS // 10, plain)
-    return {"growth": memory_after(REMEMBERED_KEYS, proxy) - without}
+    growth = memory_after(REMEMBERED_KEYS, proxy) - without
+    check_remembers(proxy, REMEMBERED_KEYS)
+    return {"growth": growth}
