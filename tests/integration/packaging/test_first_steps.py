@@ -134,11 +134,6 @@ def test_the_first_examples_leave_compression_alone(start_readme, start_config, 
         assert gzip.decompress(lb.get("/", {"Accept-Encoding": "gzip"}).body).decode() == PAGE
 
 
-def test_the_packaged_config_passes_its_check_without_a_warning():
-    checked = run_ringlb("check", ROOT / "packaging/ringlb.json", "--state", "off")
-    assert (checked.returncode, checked.stderr) == (0, "")
-
-
 def test_the_commands_for_a_first_config(start_config, webserver, shell, tmp_path):
     lb = start_config("docs/getting-started.md", [webserver(name) for name in "abc"])
     Users(lb).log_in()

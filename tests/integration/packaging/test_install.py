@@ -152,5 +152,6 @@ def test_the_package_is_complete(package):
     assert "systemd-sysusers" in (package / "DEBIAN/postinst").read_text()
     assert "stop 'ringlb.service'" in (package / "DEBIAN/prerm").read_text()
     for path in ("man/man1/ringlb.1.gz", "bash-completion/completions/ringlb",
-                 "ringlb/config.schema.json", "doc/ringlb/docs/install.md"):
+                 "ringlb/config.schema.json", "doc/ringlb/docs/install.md",
+                 "doc/ringlb/CHANGELOG.md"):
         assert (package / "usr/share" / path).is_file(), path
