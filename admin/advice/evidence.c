@@ -58,6 +58,7 @@ static void note_key(const struct addition *add)
         evidence->key_shown_ms = add->now_ms;
         evidence->keyless.count = 0;
     } else if (!seen->is_static_file) {
+        evidence->has_keyless_browsers |= seen->is_browser;
         raise_sign(add, &evidence->keyless, 1);
     }
     if (evidence->samples % RATIO_HALF_LIFE_SAMPLES == 0) {
@@ -211,17 +212,17 @@ static void note_address(const struct addition *add)
 
 /* A first visit has no pin, and nor has a client without a cookie jar. It is certainly missing only
  * if the same client got one before. Under heavy traffic few are sampled twice, so others count a
- * little. */
+ * little. A client that shows no jar needs a pin only if it has no key of its own. */
 static void note_pins(const struct addition *add)
 {
     struct evidence *evidence = add->evidence;
     const struct observation *seen = add->seen;
     bool is_known = occurrences(evidence->pinned_clients, EVIDENCE_RECENT, seen->client) > 0;
-    bool has_obstacle = seen->is_browser && seen->obstacle != OBSTACLE_UNKNOWN;
+    bool has_obstacle = seen->obstacle != OBSTACLE_UNKNOWN;
 
     if (seen->brings_pin) {
         evidence->pin_returned_ms = add->now_ms;
-        evidence->pins_missed.count = 0;
+        evidence->pins_missed.count = evidence->pins_unused.count = 0;
         return;
     }
     if (seen->gets_pin) {
@@ -231,10 +232,14 @@ static void note_pins(const struct addition *add)
     }
     if (seen->is_remembered || !(seen->gets_pin || (is_known && seen->has_key_cookie)))
         return;
-    if (is_known && (seen->is_follow_up || has_obstacle))
+    if (is_known && (seen->is_follow_up || (seen->is_browser && has_obstacle)))
         raise_sign(add, &evidence->pins_missed, MISS_CERTAIN);
     else if (seen->is_follow_up)
         raise_sign(add, &evidence->pins_missed, MISS_POSSIBLE);
+    else if (is_known && has_obstacle)
+        raise_sign(add, &evidence->pins_unused, UNUSED_BY_OBSTACLE);
+    else if (is_known && !seen->shows_key)
+        raise_sign(add, &evidence->pins_unused, UNUSED_UNEXPLAINED);
 }
 
 static void note_compression(const struct addition *add)

@@ -15,6 +15,9 @@
 /* What a request without its pin adds to `pins_missed`: see note_pins(). */
 #define MISS_CERTAIN 10
 #define MISS_POSSIBLE 1
+/* Likewise to `pins_unused`. */
+#define UNUSED_BY_OBSTACLE 5
+#define UNUSED_UNEXPLAINED 1
 
 /* Something that has been seen. */
 struct sign {
@@ -50,6 +53,7 @@ struct evidence {
     uint32_t samples;
 
     struct sign keyless;
+    bool has_keyless_browsers;
     uint64_t key_shown_ms; /* 0: never, like the other two such times */
     struct name_evidence cookies[EVIDENCE_COOKIES], id_header;
 
@@ -57,6 +61,7 @@ struct evidence {
 
     uint32_t pinned_clients[EVIDENCE_RECENT], pinned_count; /* the last that were given a pin */
     struct sign pins_missed;
+    struct sign pins_unused; /* by clients that may keep no cookies at all */
     enum pin_obstacle obstacle;
     uint64_t pin_returned_ms;
 

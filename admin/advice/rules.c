@@ -10,13 +10,11 @@
 #define UNCOMPRESSED_MIN 5
 
 #define HOT_SAMPLES_MIN 50
-#define HOT_RECENT_MIN 2     /* of the last EVIDENCE_RECENT samples */
-#define HOT_REQUESTS_MIN 100 /* with the key itself */
-#define HOT_CLIENT_MIN                                                                             \
-    300                   /* the same for an address or a cookie: more than a page and its files   \
-                           */
-#define HOT_ALONE_MIN 500 /* the same, where there are few other keys */
-#define HOT_KEYS_MIN 8    /* fewer may be one developer */
+#define HOT_RECENT_MIN 2       /* of the last EVIDENCE_RECENT samples */
+#define HOT_REQUESTS_MIN 100   /* with the key itself */
+#define HOT_CLIENT_MIN 300     /* the same for an address or a cookie: over a page and its files */
+#define HOT_ALONE_MIN 500      /* the same, where there are hardly any other keys */
+#define HOT_KEYS_MIN 4         /* fewer may be one developer */
 #define HOT_TIMES_OTHERS_MIN 4 /* than the mean of the other keys */
 #define HOT_SHARE_LEAST 0.2
 #define HOT_SHARE_MOST 0.4
@@ -179,13 +177,13 @@ static bool rule_hot_key(struct finding *finding, const struct pool_case *pool)
 static const struct {
     pool_rule *holds;
     enum advice_code code;
-    bool needs_choice; /* with one upstream, no request can go to the wrong one */
+    bool needs_choice; /* one upstream needs no stickiness, but what it is given should work */
 } rules[] = {
-    {rule_key_never_present, ADVICE_KEY_NEVER_PRESENT, true},
+    {rule_key_never_present, ADVICE_KEY_NEVER_PRESENT, false},
     {rule_session_cookie, ADVICE_SESSION_COOKIE_NOT_PINNED, true},
     {rule_session_header, ADVICE_SESSION_HEADER_NOT_REMEMBERED, true},
     {rule_shared_address, ADVICE_CLIENTS_SHARE_ADDRESS, false},
-    {rule_pins_never_return, ADVICE_PINS_NEVER_RETURN, true},
+    {rule_pins_never_return, ADVICE_PINS_NEVER_RETURN, false},
     {rule_via, ADVICE_VIA_DISABLES_COMPRESSION, false},
     {rule_hot_key, ADVICE_HOT_KEY, true},
 };

@@ -3,11 +3,13 @@
 
 #define KEYLESS_BESIDE_RIVAL_MIN 20 /* samples, when the upstreams hand out some other id */
 #define KEYLESS_MIN 40
-#define COOKIELESS_MIN 100 /* many visitors never log in */
+#define COOKIELESS_MIN 100 /* of browsers, since many visitors never log in */
+#define KEYLESS_BESIDE_FALLBACK_MIN 150
 #define KEY_MEMORY_MS (24 * 3600 * UINT64_C(1000))
 #define SESSION_SIGHTINGS_MIN 10
 #define OPAQUE_GIVEN_MIN 3
 #define PINS_MISSED_MIN (20 * MISS_CERTAIN)
+#define PINS_UNUSED_MIN (100 * UNUSED_UNEXPLAINED)
 #define NAMED_SIGHTINGS_MIN 2 /* a name that was seen once may be a stray value */
 
 static const struct key_source *find_source(const struct pool_settings *settings,
@@ -124,10 +126,10 @@ static uint32_t keyless_min(const struct pool_case *pool)
     if (wants_cookie && session_cookie(pool))
         return KEYLESS_BESIDE_RIVAL_MIN;
     if (has_fallback(settings))
-        return UINT32_MAX;
+        return wants_cookie ? UINT32_MAX : KEYLESS_BESIDE_FALLBACK_MIN;
     if (session_header(pool))
         return KEYLESS_BESIDE_RIVAL_MIN;
-    return wants_cookie ? COOKIELESS_MIN : KEYLESS_MIN;
+    return wants_cookie && pool->evidence->has_keyless_browsers ? COOKIELESS_MIN : KEYLESS_MIN;
 }
 
 /* Beside an affinity cookie, a key places only a client's first request. */
@@ -144,7 +146,7 @@ bool rule_key_never_present(struct finding *finding, const struct pool_case *poo
     add_key(&finding->message, settings);
     wording_add(&finding->message, has_fallback(settings)
                                        ? ", so all are placed by its fallback."
-                                       : ", so a client's requests go to different upstreams.");
+                                       : ", so nothing keeps a client on one upstream.");
     add_cookie_names(&finding->message, pool);
     if (cookie && cookie->name.is_exact) {
         wording_add(&finding->fix, "Give the pool `\"key\": [\"cookie:%s\"]`: ", cookie->name.text);
@@ -203,6 +205,8 @@ bool rule_session_header(struct finding *finding, const struct pool_case *pool)
                 "does not know its id.",
                 header->name.text);
     suggest_header(&finding->fix, settings->name, &header->name);
+    if (has_shown_key(pool) && !find_source(settings, KEY_HEADER, header->name.text))
+        wording_add(&finding->fix, " Other requests use the present key, so list that too.");
     return true;
 }
 
@@ -239,13 +243,34 @@ static void suggest_for_pins(struct wording *fix, const struct pool_settings *se
     wording_add(fix, ".");
 }
 
+static void describe_jarless(struct finding *finding)
+{
+    wording_add(&finding->message,
+                "Clients are given an affinity cookie with every answer and never send it back, so "
+                "no session is pinned. They seem to keep no cookies, as with curl and most API "
+                "clients.");
+    wording_add(&finding->fix, "Have the clients keep cookies, as with curl's -b and -c. Or key "
+                               "them by a header that they send, or by their address: ");
+    wording_add_ctl(&finding->fix, finding->pool, "set key=ip remember=30m");
+    wording_add(&finding->fix, ".");
+}
+
+/* A monitor without a jar may be a site's only client all night, so those count only after a day.
+ */
 bool rule_pins_never_return(struct finding *finding, const struct pool_case *pool)
 {
     const struct evidence *evidence = pool->evidence;
+    bool are_missed = case_count(pool, &evidence->pins_missed) >= PINS_MISSED_MIN &&
+                      !case_saw_within(pool, evidence->pin_returned_ms, SIGN_LIFE_MS);
+    bool are_unused = case_count(pool, &evidence->pins_unused) >= PINS_UNUSED_MIN &&
+                      !case_saw_within(pool, evidence->pin_returned_ms, KEY_MEMORY_MS);
 
-    if (case_count(pool, &evidence->pins_missed) < PINS_MISSED_MIN ||
-        case_saw_within(pool, evidence->pin_returned_ms, SIGN_LIFE_MS))
+    if (!are_missed && !are_unused)
         return false;
+    if (!are_missed && evidence->obstacle == OBSTACLE_UNKNOWN) {
+        describe_jarless(finding);
+        return true;
+    }
     wording_add(&finding->message,
                 "Clients come back without the %s cookies that ringlb gave them, so no session is "
                 "pinned. %s.",

@@ -7,7 +7,7 @@
 
 #include "lb/advice/observation.h"
 
-#define SAMPLER_ROOM 256 /* observations that wait to be read */
+#define SAMPLER_ROOM 1024 /* observations that wait to be read: the bursts of several classes */
 #define SAMPLER_BURST 192
 #define SAMPLER_INTERVAL_MS 50
 #define SAMPLER_BUDGET_BITS 8

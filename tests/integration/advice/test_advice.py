@@ -161,6 +161,20 @@ def test_pins_that_browsers_cannot_send_back(proxy, echo):
         assert word in assert_fix_clears(lb, "pins_never_return", lambda: browse(lb, 8))["message"]
 
 
+def test_clients_that_keep_no_cookies_need_a_key(proxy, echo):
+    lb = proxy(echo("a"), echo("b"), key=[], affinity_cookie=True)
+    advice = assert_fix_clears(lb, "pins_never_return", lambda: send(lb, [("/", {})] * 110))
+    assert "keep no cookies" in advice["message"]
+
+
+def test_bursts_in_other_pools_do_not_hide_a_mistake(ringlb, echo):
+    pool = {"upstreams": [echo("a").entry], "key": "header:X-Key"}
+    lb = ringlb({"workers": 1, "pools": dict.fromkeys("abc", pool),
+                 "routes": [{"path": f"/{name}", "pool": name} for name in "abc"]})
+    send(lb, [(f"/{name}", {"X-Key": name}) for name in "ab"] * 140 + [("/c", {})] * 45)
+    assert advice_of(lb)["key_never_present"]["pool"] == "c"
+
+
 def test_companions_that_a_proxy_removes(proxy, echo):
     application = setting("sid")
     lb = proxy(echo("a", application), echo("b", application), key=["cookie:sid"])

@@ -139,7 +139,10 @@ static const struct {
 } cases[] = {
     {"a header that nobody sends", NO_KEY, by_header, 1, {{.count = 40}}},
     {"too early to tell", "", by_header, 1, {{.count = 39}}},
-    {"a fallback is there to be used", "", by_header, 2, {{.count = 400}}},
+    {"a fallback is there to be used", "", by_header, 2, {{.count = 149}}},
+    {"but not by every request", NO_KEY, by_header, 2, {{.count = 150}}},
+    {"unless nobody has logged in", "", by_cookie, 2, {{.count = 400}}},
+    {"a cookie that no tool sends", NO_KEY, by_cookie, 1, {{.count = 40}}},
     {"one request had it", "", by_header, 1, {{1, .request = "X-Key: a"}, {.count = 400}}},
     {"an answer handed it out", "", by_header, 1, {{400, .response = "X-Key: %u"}}},
     {"anonymous visitors", "", by_cookie, 1, {{99, .request = PAGE}}},
@@ -203,8 +206,12 @@ static const struct {
      {{21, .request = "User-Agent: Mozilla/5.0\nOrigin: https://app.test"}}},
     {"too many clients to meet twice", PINS, NULL, 0, {{200, "Cookie: a=1", .peer = "192.0.2.%u"}}},
     {"the cookie was just switched on", "", NULL, 0, {{99, "Cookie: a=1", .peer = "192.0.2.%u"}}},
-    {"no jar", "", NULL, 0, {{900, .request = "User-Agent: curl/8"}}},
-    {"first visits from a link", "", NULL, 0, {{900, .request = PAGE "Referer: https://s.test/"}}},
+    {"a few tries without a jar", "", NULL, 0, {{100, .request = "User-Agent: curl/8"}}},
+    {"no jar", PINS, NULL, 0, {{101, .request = "User-Agent: curl/8"}}},
+    {"first visits from a link", "", NULL, 0,
+     {{900, PAGE "User-Agent: Mozilla/%u\nReferer: https://s.test/", .peer = "192.0.2.%u"}}},
+    {"a jar that drops the session's cookies", PINS, by_cookie, 1,
+     {{21, .response = "Set-Cookie: sid=%u; Secure"}}},
 
     {"nginx", VIA, by_ip, 1, {{5, GZIP, .response = NGINX HTML}}},
     {"nginx with Vary", VIA, by_ip, 1, {{5, GZIP, .response = NGINX "Vary: Accept-Encoding\n"
@@ -220,6 +227,9 @@ static const struct {
      {{1, GZIP, .response = NGINX HTML "Content-Encoding: gzip"}, {9, GZIP, .response = NGINX HTML}}},
 
     {"a hot path", "hot_key", by_path, 1, {{100, .target = "/%u"}, {100, .target = "/hot"}}},
+    {"one of five", "hot_key", by_path, 1, {{4, .target = "/%u"}, {100, .target = "/hot"}}},
+    {"one session of five", "hot_key", by_cookie, 1,
+     {{4, .request = "Cookie: sid=%u"}, {400, .request = "Cookie: sid=hot"}}},
     {"a minor one", "", by_path, 1, {{140, .target = "/%u"}, {70, .target = "/hot"}}},
     {"one that has cooled", "", by_path, 1, {{200, .target = "/hot"}, {32, .target = "/%u"}}},
     {"a load test of one path", "hot_key", by_path, 1, {{900, .target = "/hot"}}},
@@ -268,6 +278,38 @@ static void a_key_cookie_needs_its_companion_or_remembering(void **state)
     open_site(state, settings, "a b");
     pass(logins);
     assert_string_equal(advice("code"), "");
+}
+
+static void one_upstream_needs_no_key_but_a_wrong_one_is_named(void **state)
+{
+    const struct traffic logins = {20, .response = "Set-Cookie: connect.sid=%u"};
+
+    open_site(state, keyed(by_ip, 1), "a");
+    pass(logins);
+    assert_string_equal(advice("code"), "");
+    open_site(state, keyed(by_cookie, 1), "a");
+    pass(logins);
+    assert_string_equal(advice("code"), NO_KEY);
+}
+
+static void a_monitor_without_a_jar_is_no_cause_where_pins_have_returned(void **state)
+{
+    struct pool_settings settings = keyed(NULL, 0);
+
+    settings.affinity_cookie = (struct affinity_cookie_settings){"ringlb", .path = "/"};
+    open_site(state, settings, "a b");
+    evidence_add(&site.evidence, &(struct observation){.brings_pin = true}, site.now_ms);
+    site.now_ms += 40 * SIGN_LIFE_MS;
+    pass((struct traffic){.count = 900});
+    assert_string_equal(advice("code"), "");
+}
+
+static void the_fix_for_a_header_keeps_a_key_that_is_in_use(void **state)
+{
+    open_site(state, keyed(by_header, 1), "a b");
+    pass((struct traffic){1, "X-Key: a", .response = "Mcp-Session-Id: 1"});
+    pass((struct traffic){9, .request = "Mcp-Session-Id: 1"});
+    assert_non_null(strstr(advice("fix"), "list that too"));
 }
 
 static void a_key_that_few_requests_have_is_not_hot(void **state)
@@ -414,6 +456,9 @@ int main(void)
         pool_test(each_case_gets_its_advice_and_no_other),
         pool_test(advice_goes_when_traffic_no_longer_shows_its_cause),
         pool_test(a_key_cookie_needs_its_companion_or_remembering),
+        pool_test(one_upstream_needs_no_key_but_a_wrong_one_is_named),
+        pool_test(a_monitor_without_a_jar_is_no_cause_where_pins_have_returned),
+        pool_test(the_fix_for_a_header_keeps_a_key_that_is_in_use),
         pool_test(a_key_that_few_requests_have_is_not_hot),
         pool_test(sampling_takes_a_burst_and_then_a_steady_few),
         cmocka_unit_test(workers_samples_are_read_in_the_order_of_their_making),
