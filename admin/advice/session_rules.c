@@ -213,7 +213,8 @@ bool rule_session_header(struct finding *finding, const struct pool_case *pool)
 static const struct {
     const char *cause, *fields;
 } obstacles[] = {
-    [OBSTACLE_UNKNOWN] = {"A proxy in front may remove them, or scripts call without credentials"},
+    [OBSTACLE_UNKNOWN] = {"A proxy in front may remove them, or scripts call without credentials",
+                          NULL},
     [OBSTACLE_SECURE] = {"They are Secure, and the requests come over plain HTTP",
                          "{\"secure\":false,\"same_site\":\"Lax\",\"partitioned\":false}"},
     [OBSTACLE_DOMAIN] = {"Their Domain does not cover the host that clients ask for",
