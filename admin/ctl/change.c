@@ -213,15 +213,25 @@ static void print_sessions(const json_t *moved, bool is_dry_run)
                is_dry_run ? "would end" : "ended");
 }
 
-void change_note_keyless(const struct command *command, json_t *reply)
+static void note_keyless(struct admin_client *client, const char *name, json_t *reply)
 {
-    json_auto_t *pool =
-        admin_client_try(command->client, &(struct call){.pool = command->pool, .route = ""});
+    json_auto_t *pool = admin_client_try(client, &(struct call){.pool = name, .route = ""});
     const json_t *key = json_object_get(pool, "key");
 
     if (json_is_array(key) && json_array_size(key) == 0 &&
         !json_object_get(json_object_get(reply, "moved"), "key_changed"))
         json_object_set_new(reply, "is_keyless", json_true());
+}
+
+void change_note_keyless(const struct command *command, json_t *reply)
+{
+    const char *name;
+    json_t *pool;
+
+    if (command->pool)
+        note_keyless(command->client, command->pool, reply);
+    json_object_foreach (json_object_get(reply, "pools"), name, pool)
+        note_keyless(command->client, name, pool);
 }
 
 void print_change(const json_t *reply)
@@ -261,11 +271,13 @@ void print_pool_forecasts(const json_t *reply)
     json_t *pool;
 
     json_object_foreach (json_object_get(reply, "pools"), name, pool) {
+        bool is_keyless = json_is_true(json_object_get(pool, "is_keyless"));
+
         printf("%s%s: ", terminal_escape(span_of(name)).bytes,
                json_is_true(json_object_get(pool, "deleted"))    ? " (deleted)"
                : json_is_true(json_object_get(pool, "unrouted")) ? " (no route left)"
                                                                  : "");
-        print_share(json_object_get(pool, "moved"), is_dry_run);
+        (is_keyless ? print_sessions : print_share)(json_object_get(pool, "moved"), is_dry_run);
         putchar('\n');
     }
 }

@@ -177,7 +177,7 @@ static enum ctl_status run_verb(const struct verb *verb, const struct options *o
         status = choose_pool(&command, &listing);
     if (!status)
         status = verb->run(&command, &reply);
-    if (!status && command.pool && verb->print == print_change && !(options->given & OPTION_JSON))
+    if (!status && (verb->options & OPTION_DRY_RUN) && !(options->given & OPTION_JSON))
         change_note_keyless(&command, reply);
     if (!status)
         print_reply(verb, options, reply);
@@ -187,6 +187,8 @@ static enum ctl_status run_verb(const struct verb *verb, const struct options *o
         warn_of_change(&command, reply);
     if (!status && (options->given & OPTION_WAIT) && !(options->given & OPTION_DRY_RUN))
         status = (verb->run == change_drain ? drain_wait : enable_wait)(&command, reply);
+    if (!status && verb->run == show_upstreams && !(options->given & OPTION_JSON))
+        print_summary(&command);
     if (!status && verb->run == show_advice)
         status = advice_status(reply);
     json_decref(reply);

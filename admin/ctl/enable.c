@@ -98,7 +98,7 @@ static void print_ready(const struct readiness *readiness)
                 "Warning: this pool has no health checks, so ringlb cannot tell whether %s has "
                 "finished starting. Switch them on with ringlb ctl set health=true.\n",
                 name.bytes);
-    fprintf(stderr, "%s is up.\n", name.bytes);
+    fprintf(stderr, "%s is %s.\n", name.bytes, readiness->is_unchecked ? "enabled" : "up");
 }
 
 enum ctl_status enable_wait(const struct command *command, const json_t *change)

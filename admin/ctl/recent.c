@@ -31,20 +31,21 @@ json_t *traffic_reasons(const json_t *traffic)
     return rows;
 }
 
-void print_traffic_totals(const json_t *traffic)
+void print_traffic_totals(FILE *out, const json_t *traffic)
 {
     long long requests = json_integer_value(json_object_get(traffic, "recent_requests"));
     long long unserved = json_integer_value(json_object_get(traffic, "unserved"));
     const json_t *latency = json_object_get(traffic, "latency_ms");
 
-    printf("%lld request%s in the last 15 to 30 s", requests, requests == 1 ? "" : "s");
+    fprintf(out, "%lld request%s in the last 15 to 30 s", requests, requests == 1 ? "" : "s");
     if (requests)
-        printf(", %.2f%% errors", 100 * json_number_value(json_object_get(traffic, "error_rate")));
+        fprintf(out, ", %.2f%% errors",
+                100 * json_number_value(json_object_get(traffic, "error_rate")));
     if (json_is_number(latency))
-        printf(", mean latency %.1f ms", json_number_value(latency));
+        fprintf(out, ", mean latency %.1f ms", json_number_value(latency));
     if (unserved)
-        printf("; %lld reached no upstream", unserved);
-    putchar('\n');
+        fprintf(out, "; %lld reached no upstream", unserved);
+    fputc('\n', out);
 }
 
 void print_traffic(const json_t *reply)
@@ -62,7 +63,7 @@ void print_traffic(const json_t *reply)
         table_print(columns, rows);
         putchar('\n');
     }
-    print_traffic_totals(reply);
+    print_traffic_totals(stdout, reply);
 }
 
 enum ctl_status show_events(const struct command *command, json_t **reply)

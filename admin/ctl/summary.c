@@ -1,4 +1,5 @@
-/* The lines under the table of `ctl upstreams`. Each begins with the verb that has the detail. */
+/* The lines under the table of `ctl upstreams`. Each begins with the verb that has the detail. They
+ * go to stderr, or a script would take them for upstreams. */
 #include "admin/ctl/verb.h"
 
 #define EVENTS_SHOWN 3
@@ -10,7 +11,7 @@ static const char *ending(size_t count)
 
 static void print_label(const char *label)
 {
-    printf("%-14s", label);
+    fprintf(stderr, "%-14s", label);
 }
 
 static void summarise_traffic(const json_t *traffic)
@@ -20,14 +21,15 @@ static void summarise_traffic(const json_t *traffic)
     size_t i;
 
     print_label("traffic");
-    print_traffic_totals(traffic);
+    print_traffic_totals(stderr, traffic);
     json_array_foreach (reasons, i, row) {
         double percent = 100 * json_number_value(json_object_get(row, "share"));
 
         if (i == 0)
             print_label("");
-        printf("%s %s%.0f%%%s", terminal_field(row, "reason").bytes, percent < 1 ? "<" : "",
-               percent < 1 ? 1 : percent, i + 1 < json_array_size(reasons) ? ", " : "\n");
+        fprintf(stderr, "%s %s%.0f%%%s", terminal_field(row, "reason").bytes,
+                percent < 1 ? "<" : "", percent < 1 ? 1 : percent,
+                i + 1 < json_array_size(reasons) ? ", " : "\n");
     }
 }
 
@@ -39,8 +41,8 @@ static void summarise_events(const json_t *events)
         const json_t *event = json_array_get(events, i - 1);
 
         print_label(line ? "" : "events");
-        printf("%s %s\n", terminal_field(event, "time").bytes,
-               terminal_field(event, "message").bytes);
+        fprintf(stderr, "%s %s\n", terminal_field(event, "time").bytes,
+                terminal_field(event, "message").bytes);
     }
 }
 
@@ -53,7 +55,7 @@ static void summarise_routes(const json_t *reply, const json_t *pool)
         leading_here += json_equal(json_object_get(route, "pool"), pool);
     if (json_array_size(routes)) {
         print_label("routes");
-        printf("%zu, of which %zu to this pool\n", json_array_size(routes), leading_here);
+        fprintf(stderr, "%zu, of which %zu to this pool\n", json_array_size(routes), leading_here);
     }
     warn_of_trouble(NULL, json_object_get(reply, "trouble"));
 }
@@ -76,12 +78,12 @@ static void summarise_certificates(const json_t *certificates)
                         reply_has_text(certificate, "state", "renewing"));
     }
     print_label("certificates");
-    printf("%zu", json_array_size(certificates));
+    fprintf(stderr, "%zu", json_array_size(certificates));
     if (in_trouble)
-        printf(", of which %zu not valid or not renewed", in_trouble);
+        fprintf(stderr, ", of which %zu not valid or not renewed", in_trouble);
     if (first_expiry)
-        printf("; the first expiry is %s", terminal_escape(span_of(first_expiry)).bytes);
-    putchar('\n');
+        fprintf(stderr, "; the first expiry is %s", terminal_escape(span_of(first_expiry)).bytes);
+    fputc('\n', stderr);
 }
 
 static void summarise_fleet(const json_t *fleet)
@@ -92,11 +94,11 @@ static void summarise_fleet(const json_t *fleet)
         return;
     print_label("fleet");
     if (!fleet)
-        puts("unknown: it could not be read");
+        fputs("unknown: it could not be read\n", stderr);
     else
-        printf("%zu instance%s, %s\n", count, ending(count),
-               json_is_true(json_object_get(fleet, "in_agreement")) ? "in agreement"
-                                                                    : "NOT in agreement");
+        fprintf(stderr, "%zu instance%s, %s\n", count, ending(count),
+                json_is_true(json_object_get(fleet, "in_agreement")) ? "in agreement"
+                                                                     : "NOT in agreement");
 }
 
 static void summarise_advice(const json_t *advice, const json_t *pool)
@@ -110,26 +112,37 @@ static void summarise_advice(const json_t *advice, const json_t *pool)
         if (json_is_string(subject) && !json_equal(subject, pool))
             continue;
         print_label(shown++ ? "" : "doctor");
-        puts(terminal_field(item, "message").bytes);
+        fprintf(stderr, "%s\n", terminal_field(item, "message").bytes);
     }
 }
 
-static const json_t *list_of(const json_t *reply, const char *subject)
+static json_t *try_get(const struct command *command, const char *route)
 {
-    return json_object_get(json_object_get(reply, subject), subject);
+    return admin_client_try(command->client, &(struct call){.route = route});
 }
 
-void print_summary(const json_t *reply)
+/* The fleet comes last, since reading it waits for etcd. */
+void print_summary(const struct command *command)
 {
-    const json_t *pool = json_object_get(reply, "pool");
+    struct call traffic_call = {.pool = command->pool, .route = "/traffic"};
+    struct call events_call = {.route = "/events", .parameter = "pool", .value = command->pool};
+    json_auto_t *traffic = admin_client_try(command->client, &traffic_call);
 
-    if (!json_object_get(reply, "traffic"))
+    if (!traffic) /* an older version */
         return;
-    putchar('\n');
-    summarise_traffic(json_object_get(reply, "traffic"));
-    summarise_routes(json_object_get(reply, "routes"), pool);
-    summarise_certificates(list_of(reply, "certificates"));
-    summarise_fleet(json_object_get(reply, "fleet"));
-    summarise_events(list_of(reply, "events"));
-    summarise_advice(list_of(reply, "advice"), pool);
+    json_auto_t *pool = json_string(command->pool);
+    json_auto_t *routes = try_get(command, "/routes");
+    json_auto_t *certificates = try_get(command, "/certificates");
+    json_auto_t *events = admin_client_try(command->client, &events_call);
+    json_auto_t *advice = try_get(command, "/advice");
+
+    fputc('\n', stderr);
+    summarise_traffic(traffic);
+    summarise_routes(routes, pool);
+    summarise_certificates(json_object_get(certificates, "certificates"));
+    summarise_events(json_object_get(events, "events"));
+    summarise_advice(json_object_get(advice, "advice"), pool);
+
+    json_auto_t *fleet = try_get(command, "/fleet");
+    summarise_fleet(fleet);
 }

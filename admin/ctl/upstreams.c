@@ -1,4 +1,4 @@
-/* `ctl upstreams`: a table, what is wrong with any of them, and a line on each other subject. */
+/* `ctl upstreams`: a table, and what is wrong with any of them. */
 #include "admin/ctl/table.h"
 #include "admin/ctl/verb.h"
 
@@ -17,27 +17,6 @@ static void copy_shares(json_t *upstreams, const json_t *balance_rows)
     json_decref(shares);
 }
 
-/* The table is worth having without these, as from an older version or while etcd is away. */
-static void add_other_subjects(const struct command *command, json_t *reply)
-{
-    const struct {
-        const char *field;
-        struct call call;
-    } subjects[] = {
-        {"traffic", {.pool = command->pool, .route = "/traffic"}},
-        {"events", {.route = "/events", .parameter = "pool", .value = command->pool}},
-        {"routes", {.route = "/routes"}},
-        {"certificates", {.route = "/certificates"}},
-        {"advice", {.route = "/advice"}},
-        {"fleet", {.route = "/fleet"}},
-    };
-
-    json_object_set_new(reply, "pool", json_string(command->pool));
-    for (size_t i = 0; i < ARRAY_LENGTH(subjects); i++)
-        json_object_set_new(reply, subjects[i].field,
-                            admin_client_try(command->client, &subjects[i].call));
-}
-
 enum ctl_status show_upstreams(const struct command *command, json_t **reply)
 {
     struct call call = {.pool = command->pool, .route = "/upstreams"};
@@ -50,24 +29,27 @@ enum ctl_status show_upstreams(const struct command *command, json_t **reply)
         return status;
     copy_shares(json_object_get(*reply, "upstreams"), json_object_get(balance, "upstreams"));
     json_decref(balance);
-    add_other_subjects(command, *reply);
     return CTL_OK;
 }
 
-static void print_faults(const json_t *row)
+static void print_if_down(const json_t *row)
 {
-    double error_rate = json_number_value(json_object_get(row, "error_rate"));
-
     if (json_is_false(json_object_get(row, "healthy")))
         printf("%s is down: %s\n", terminal_field(row, "name").bytes,
                terminal_field(row, "health_reason").bytes);
-    else if (error_rate >= ERROR_RATE_NOTED)
-        printf("%s is failing: %.0f%% of %lld recent requests failed or got 5xx\n",
-               terminal_field(row, "name").bytes, error_rate * 100,
-               json_integer_value(json_object_get(row, "recent_requests")));
 }
 
-static void print_unseen(const json_t *upstreams)
+static void warn_if_failing(const json_t *row)
+{
+    double error_rate = json_number_value(json_object_get(row, "error_rate"));
+
+    if (json_is_true(json_object_get(row, "healthy")) && error_rate >= ERROR_RATE_NOTED)
+        fprintf(stderr, "%s is failing: %.0f%% of %lld recent requests failed or got 5xx\n",
+                terminal_field(row, "name").bytes, error_rate * 100,
+                json_integer_value(json_object_get(row, "recent_requests")));
+}
+
+static void warn_of_unseen(const json_t *upstreams)
 {
     const json_t *row, *first = NULL;
     size_t i, count = 0;
@@ -77,14 +59,16 @@ static void print_unseen(const json_t *upstreams)
             first = row;
     if (!first)
         return;
-    fputs(terminal_field(first, "name").bytes, stdout);
+    fputs(terminal_field(first, "name").bytes, stderr);
     if (count > 1)
-        printf(" and %zu more", count - 1);
-    puts(" may have unseen sessions: ringlb has been watching for less than session_idle, "
-         "or lacks another instance's count.");
+        fprintf(stderr, " and %zu more", count - 1);
+    fputs(" may have unseen sessions: ringlb has been watching for less than session_idle, "
+          "or lacks another instance's count.\n",
+          stderr);
 }
 
-/* Scripts cut fields out of this table, so those of version 0.1.0 keep their places. */
+/* Scripts cut fields out of this table, so those of version 0.1.0 keep their places, and stdout
+ * gets no line that it did not get then. */
 void print_upstreams(const json_t *reply)
 {
     static const struct column columns[] = {
@@ -110,7 +94,9 @@ void print_upstreams(const json_t *reply)
 
     table_print(columns, upstreams);
     json_array_foreach (upstreams, i, row)
-        print_faults(row);
-    print_unseen(upstreams);
-    print_summary(reply);
+        print_if_down(row);
+    fflush(stdout);
+    json_array_foreach (upstreams, i, row)
+        warn_if_failing(row);
+    warn_of_unseen(upstreams);
 }

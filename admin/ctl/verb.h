@@ -22,12 +22,13 @@ void warn_of_trouble(const char *pool, const json_t *trouble); /* on stderr; NUL
 verb_run show_upstreams;
 verb_print print_upstreams;
 
-/* summary.c: for a reply of show_upstreams() */
-verb_print print_summary;
+/* summary.c: on stderr, leaving out what cannot be read */
+void print_summary(const struct command *command);
 
 /* recent.c */
 verb_run show_traffic, show_events;
-verb_print print_traffic, print_events, print_traffic_totals;
+verb_print print_traffic, print_events;
+void print_traffic_totals(FILE *out, const json_t *traffic);
 json_t *
 traffic_reasons(const json_t *traffic); /* new: [{reason, requests, share}], largest first */
 
@@ -54,7 +55,7 @@ verb_run change_add, change_remove, change_enable, change_disable, change_drain,
 verb_print print_change, print_rebalance, print_reload;
 
 /* Where requests have no key, a share of keys means nothing. This marks the reply of a change to
- * such a pool, so that print_change() speaks only of sessions. */
+ * such a pool, and those under its "pools", so that only sessions are spoken of. */
 void change_note_keyless(const struct command *command, json_t *reply);
 void print_generation(const json_t *reply);     /* and whether it is stored; ends the line */
 void print_pool_forecasts(const json_t *reply); /* those under "pools" */

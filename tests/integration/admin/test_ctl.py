@@ -233,7 +233,8 @@ def test_enable_waits_for_a_check_that_passes_even_if_the_upstream_is_listed_as_
     assert enable.wait() == 0 and enable.log.endswith("a is up.\n")
 
     lb.admin.patch("", {"health": False})
-    assert "no health checks" in ctl(lb.admin.address, "enable", "b", "--wait").stderr
+    said = ctl(lb.admin.address, "enable", "b", "--wait").stderr
+    assert "no health checks" in said and said.endswith("b is enabled.\n")
 
 
 UP = {"name": "a", "state": "active", "healthy": True}
@@ -243,10 +244,10 @@ MEMBER = UP | {"name": "10.0.0.1:80", "origin": "a"}
 @pytest.mark.parametrize("shown, status, words", [
     ({"upstreams": [UP | {"state": "draining"}]}, REFUSED, "drained, disabled or removed"),
     ({"upstreams": [MEMBER, MEMBER | {"healthy": False}]}, TIMED_OUT, "10.0.0.1:80 is down"),
-    ({"upstreams": [MEMBER, MEMBER | {"healthy": False, "state": "draining"}]}, 0, "a is up"),
+    ({"upstreams": [MEMBER, MEMBER | {"healthy": False, "state": "draining"}]}, 0, "is enabled"),
     ({"upstreams": [], "dns": [{"name": "a"}]}, TIMED_OUT, "no member in DNS"),
     *(({"upstreams": [UP], "instances": [{"name": "lb2", "pools": {"default": {"generation": n}}}]},
-       status, words) for n, status, words in [(6, TIMED_OUT, "instance lb2"), (7, 0, "a is up")]),
+       status, words) for n, status, words in [(6, TIMED_OUT, "instance lb2"), (7, 0, "is enabled")]),
 ])
 def test_enable_waits_for_every_member_and_instance(echo, shown, status, words):
     api = echo(handler=lambda _: answer(body=json.dumps(shown | {"generation": 7})))
@@ -273,18 +274,28 @@ def test_upstreams_sums_up_the_other_subjects_that_the_api_has(echo):
         return answer(404 if found is None else 200, body=json.dumps(found))
 
     api = echo(handler=reply)
-    assert ctl(api.address, "--pool", "default", "upstreams").stdout.splitlines()[3:] == [
+    result = ctl(api.address, "--pool", "default", "upstreams")
+    assert list(rows_of(result.stdout)) == ["a"] and result.stdout.count("\n") == 2
+    assert result.stderr.splitlines()[1:] == [
         "traffic       400 requests in the last 15 to 30 s, 25.00% errors, mean latency 2.0 ms",
         "              pinned 75%, owner 25%, spill <1%",
         "routes        3, of which 1 to this pool",
         "certificates  2, of which 1 not valid or not renewed; the first expiry is "
         "2030-01-01T00:00:00Z",
-        "fleet         2 instances, NOT in agreement",
         r"events        T2 \x1b", r"              T3 \x1b", r"              T4 \x1b",
-        "doctor        for default", "              for None"]
+        "doctor        for default", "              for None",
+        "fleet         2 instances, NOT in agreement"]
     replies = {name: replies[name] for name in ("upstreams", "balance")}
     older = ctl(api.address, "--pool", "default", "upstreams")
     assert len(older.stdout.splitlines()) == 2 and not older.stderr
+
+
+def test_a_reload_speaks_of_sessions_where_there_is_no_key(ringlb):
+    lb = ringlb(config_of("a=127.0.0.1:1", key=[]))
+    config = json.loads(lb.config_path.read_text())
+    config["pools"]["default"]["upstreams"].append("b=127.0.0.1:2")
+    lb.config_path.write_text(json.dumps(config))
+    assert "default: no session ended." in ctl(lb.admin.address, "reload").stdout
 
 
 def test_drain_redraws_one_line_at_a_terminal_and_gives_up_if_undone(lb, spawn):

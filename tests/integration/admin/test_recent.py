@@ -38,11 +38,11 @@ def test_an_upstream_that_answers_only_500_is_shown_as_failing(echo, proxy):
                 and traffic["reasons"]["owner"] == traffic["recent_requests"])
 
     def is_in_ctl():
-        table = ctl(lb, "upstreams").stdout
-        titles, _, row = map(str.split, table.splitlines()[:3])
-        b = dict(zip(titles, row))
-        return (b["ERRORS"] == "100.00%" and b["LATENCY"].endswith("ms") and "owner 100%" in table
-                and "b is failing: 100%" in table and "a is failing" not in table)
+        result = ctl(lb, "upstreams")
+        titles, _, row, _ = map(str.split, result.stdout.splitlines())
+        b, notes = dict(zip(titles, row)), result.stderr
+        return (b["ERRORS"] == "100.00%" and b["LATENCY"].endswith("ms") and "owner 100%" in notes
+                and "b is failing: 100%" in notes and "a is failing" not in notes)
 
     wait_until(lambda: with_traffic(has_figures))
     wait_until(lambda: with_traffic(is_in_ctl))

@@ -21,7 +21,7 @@ def test_idle_time_counts_only_from_the_start(ringlb):
     assert result.returncode == DRAINED and "cannot know of sessions" in result.stderr
     shown = lb.admin.get("upstreams/b")
     assert shown["watched_seconds"] >= 0.2 and shown["idle_seconds"] is None
-    assert "a and 1 more may have unseen sessions" in ctl(lb, "upstreams").stdout
+    assert "a and 1 more may have unseen sessions" in ctl(lb, "upstreams").stderr
     assert "has not seen" in ctl(lb, "remove", "b", "--dry-run").stderr
 
     lb.admin.patch("", {"session_idle": "1s"})
