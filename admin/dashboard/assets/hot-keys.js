@@ -13,19 +13,20 @@ function item({ key, position, upstream, share }, largest) {
   return barItem([name, element("span", "hint", "→"), chip(upstream)], upstream, share, largest);
 }
 
-function note(keys) {
+function note(keys, sources) {
+  if (!keys.length && !sources.length) return "None: this pool has no key.";
   if (!keys.length) return "None yet: they are sampled from live requests.";
   return keys.every(({ key }) => key)
     ? "Share of recent requests"
     : "Session keys appear as their position";
 }
 
-export function showHotKeys(allKeys) {
+export function showHotKeys(allKeys, { key: sources }) {
   const keys = allKeys.slice(0, KEYS_SHOWN);
 
+  setText(byId("hot-note"), note(keys, sources));
   if (JSON.stringify(keys) === shown) return;
   shown = JSON.stringify(keys);
   byId("hot-keys").replaceChildren(...keys.map((key) => item(key, keys[0].share)));
-  setText(byId("hot-note"), note(keys));
   markHotKeys(keys);
 }

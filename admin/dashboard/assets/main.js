@@ -100,7 +100,7 @@ function showReading({ upstreams, timeMs, map, hotKeys, recent, events, advice }
   showSummary(upstreams, map.balance, view.traffic, recent);
   showUpstreams(view.pool, upstreams, map.balance, view.traffic);
   showReasons(recent);
-  showHotKeys(hotKeys);
+  showHotKeys(hotKeys, map.poolConfig);
   showEvents(events);
   showAdvice(advice, view.pool);
 }

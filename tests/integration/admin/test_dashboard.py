@@ -128,6 +128,11 @@ def test_adding_draining_and_removing_are_previewed_and_need_no_mouse(page, lb):
         assert lb.admin.upstreams().get("d", {}).get("state") == state
 
 
+def test_a_pool_without_a_key_promises_no_hot_keys(page, echo, proxy):
+    show(page, proxy(echo("a"), key=[]))
+    page.wait_for("#hot-note", "this pool has no key")
+
+
 def test_sessions_are_shown_and_a_harmful_change_is_warned_of(page, echo, proxy):
     lb = proxy(echo("a"), key=["query:k"], remember="1h")
     for key in "xyz":
