@@ -247,7 +247,8 @@ MEMBER = UP | {"name": "10.0.0.1:80", "origin": "a"}
     ({"upstreams": [MEMBER, MEMBER | {"healthy": False, "state": "draining"}]}, 0, "is enabled"),
     ({"upstreams": [], "dns": [{"name": "a"}]}, TIMED_OUT, "no member in DNS"),
     *(({"upstreams": [UP], "instances": [{"name": "lb2", "pools": {"default": {"generation": n}}}]},
-       status, words) for n, status, words in [(6, TIMED_OUT, "instance lb2"), (7, 0, "is enabled")]),
+       status, words)
+      for n, status, words in [(6, TIMED_OUT, "instance lb2"), (7, 0, "is enabled")]),
 ])
 def test_enable_waits_for_every_member_and_instance(echo, shown, status, words):
     api = echo(handler=lambda _: answer(body=json.dumps(shown | {"generation": 7})))
