@@ -6,23 +6,27 @@
 
 #include "lb/base/block.h"
 
-#define CHUNK_SIZE_MAX 65536
+#define CHUNK_SIZE_MAX 131072
+#define PIECES_PER_CHUNK 8 /* more frames usually follow, and each chunk costs its reader a send   \
+                            */
 
 struct byte_queue_chunk {
     struct byte_queue_chunk *next;
     uint32_t capacity, length; /* the first chunk's length is 0 once it has been taken */
-    char bytes[];
+    char *bytes;               /* a block of its own, so that whole frames fill it exactly */
 };
 
 static struct byte_queue_chunk *add_chunk(struct byte_queue *queue, size_t count)
 {
-    size_t size = block_round_up(
-        MIN(sizeof(struct byte_queue_chunk) + MAX(count, queue->length), CHUNK_SIZE_MAX));
-    struct byte_queue_chunk *chunk = block_alloc(size);
+    size_t size = block_round_up(MIN(MAX(count * PIECES_PER_CHUNK, queue->length), CHUNK_SIZE_MAX));
+    struct byte_queue_chunk *chunk = block_alloc(sizeof(*chunk));
+    char *bytes = chunk ? block_alloc(size) : NULL;
 
-    if (!chunk)
+    if (!bytes) {
+        block_free(chunk, sizeof(*chunk));
         return NULL;
-    *chunk = (struct byte_queue_chunk){.capacity = (uint32_t)(size - sizeof(*chunk))};
+    }
+    *chunk = (struct byte_queue_chunk){.capacity = (uint32_t)size, .bytes = bytes};
     *(queue->last ? &queue->last->next : &queue->first) = chunk;
     queue->last = chunk;
     return chunk;
@@ -35,7 +39,8 @@ static void drop_first(struct byte_queue *queue)
     queue->first = chunk->next;
     if (!queue->first)
         queue->last = NULL;
-    block_free(chunk, sizeof(*chunk) + chunk->capacity);
+    block_free(chunk->bytes, chunk->capacity);
+    block_free(chunk, sizeof(*chunk));
 }
 
 int byte_queue_append(struct byte_queue *queue, struct span bytes)

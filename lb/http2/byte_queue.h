@@ -12,8 +12,8 @@ struct byte_queue {
 int byte_queue_append(struct byte_queue *queue,
                       struct span bytes); /* 0, or -ENOMEM with a part appended */
 
-/* Removes up to 64 KiB from the front. They stay readable until the next call of any of these. Once
- * it has given an empty span, the queue holds no memory. */
+/* Removes up to 128 KiB from the front. They stay readable until the next call of any of these.
+ * Once it has given an empty span, the queue holds no memory. */
 struct span byte_queue_take(struct byte_queue *queue);
 
 void byte_queue_deinit(struct byte_queue *queue); /* leaves it empty and usable */

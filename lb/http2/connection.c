@@ -13,6 +13,7 @@
 #define QUEUED_FRAMES_MAX 512       /* behind a full transport */
 #define SENT_FIELDS_MAX (8 << 20)   /* heads were limited on their way in */
 #define SMALL_FRAME_SIZE 4096       /* a head of the largest size may come in frames this small */
+#define READS_PER_POLL_MAX 8
 #define SPARE_CONTINUATIONS 16
 #define GLITCH_BURST 10000
 #define GLITCHES_PER_SECOND 1000
@@ -176,13 +177,17 @@ static bool is_backed_up(struct http2_connection *connection)
            transport_is_full(connection->transport);
 }
 
+/* A peer interleaves the frames of its streams. With a read for each stream, each has enough for a
+ * large write when its exchange runs. */
 enum transport_result http2_connection_receive(struct http2_connection *connection)
 {
     enum transport_result result = TRANSPORT_READY;
 
-    while (result == TRANSPORT_READY) {
+    for (unsigned reads = 0; result == TRANSPORT_READY; reads++) {
         if (connection->ending || is_backed_up(connection))
             return TRANSPORT_WAIT;
+        if (reads > 0 && reads < MIN(connection->stream_count, READS_PER_POLL_MAX))
+            transport_read_on(connection->transport);
         result = transport_fill(connection->transport);
         if (!take_input(connection))
             return TRANSPORT_FAILED;

@@ -96,6 +96,12 @@ const char *transport_failure(const struct transport *transport);
  * loop. */
 enum transport_result transport_fill(struct transport *transport);
 
+/* Allows one more read before the next poll, if the last one filled its room. */
+static inline void transport_read_on(struct transport *transport)
+{
+    transport->watch.is_readable |= transport->reads_much;
+}
+
 static inline struct span transport_input(const struct transport *transport)
 {
     return buffer_content(&transport->input);
