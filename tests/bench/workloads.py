@@ -75,6 +75,7 @@ TRAFFIC = {
                                 Row("The same: p99 µs, at full speed", "p99")]),
     "512": cpu("512 connections", Setup(clients=512)),
     "5000": cpu("5,000 connections", Setup(clients=5000)),
+    "1000-upstreams": cpu("1,000 upstreams", Setup(upstreams=1000)),
     "https": cpu("HTTPS", Setup("https")),
     "http2": cpu("HTTP/2 over TLS, 8 connections of 8 streams", HTTP2),
     "routes": cpu("Ten routes, header edits and a joined key",
