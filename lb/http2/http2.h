@@ -32,3 +32,5 @@ bool http2_cannot_upgrade(struct channel *channel, const struct head *request);
  * stream. They count against limits.http2_window_memory until this gives false, the answer begins,
  * or the channel is released. */
 bool http2_reserve_replay(struct channel *channel, uint64_t size);
+
+bool http2_is_upstream(const struct channel *channel); /* whether it is from http2_open() */

@@ -218,9 +218,14 @@ void http2_upstream_note_closed(struct http2_stream *stream, uint32_t error_code
         channel_fail(&stream->channel, FAULT_UPSTREAM_RESET, nghttp2_http2_strerror(error_code));
 }
 
+bool http2_is_upstream(const struct channel *channel)
+{
+    return channel->ops == &http2_upstream_stream_ops;
+}
+
 bool http2_cannot_upgrade(struct channel *channel, const struct head *request)
 {
-    return channel->ops == &http2_upstream_stream_ops &&
+    return http2_is_upstream(channel) &&
            (!websocket_is_plain_handshake(request) ||
             !nghttp2_session_get_remote_settings(http2_stream_of(channel)->connection->session,
                                                  NGHTTP2_SETTINGS_ENABLE_CONNECT_PROTOCOL));
@@ -242,7 +247,7 @@ static bool hold_for_replay(struct http2_stream *stream, uint64_t size)
 
 bool http2_reserve_replay(struct channel *channel, uint64_t size)
 {
-    if (channel->ops != &http2_upstream_stream_ops)
+    if (!http2_is_upstream(channel))
         return false;
     struct http2_stream *stream = http2_stream_of(channel);
     if (hold_for_replay(stream, size))

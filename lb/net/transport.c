@@ -135,12 +135,11 @@ static size_t receive(struct transport *transport, char *room, size_t size)
     return 0;
 }
 
-/* A small read comes first, since what follows a head can often be spliced instead of copied. Reads
- * are small also once the owner has let input wait, since it may have to queue what it gets. */
+/* Most answers fit into a large read. Reads are small once the owner has let input wait, since it
+ * may have to queue what it gets. */
 static size_t read_size(const struct transport *transport)
 {
-    return transport->reads_much && transport->watch.events & UV_READABLE ? LARGE_READ_BYTES
-                                                                          : SMALL_READ_BYTES;
+    return transport->watch.events & UV_READABLE ? LARGE_READ_BYTES : SMALL_READ_BYTES;
 }
 
 static void note_read(struct transport *transport, bool has_filled_room)

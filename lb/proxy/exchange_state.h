@@ -117,6 +117,12 @@ struct exchange {
     struct tried tried;
 };
 
+static inline void exchange_note_piece(struct exchange *ex, size_t size, uint64_t total)
+{
+    if (!ex->is_stream && ex->status != 101)
+        coalescing_note_piece(&ex->worker->io.loop.coalescing, size, total);
+}
+
 static inline uint64_t exchange_now_ms(const struct exchange *ex)
 {
     return loop_now_ms(&ex->worker->io.loop);

@@ -144,10 +144,11 @@ static enum step relay_body(struct exchange *ex)
                          : client->ops->receive_body(client, &data, &trailers)) {
     case CHANNEL_READY:
         ex->request_bytes += data.len;
+        exchange_note_piece(ex, data.len, ex->request_bytes);
         if (route_refuses_body(ex))
             return exchange_fail(ex, FAULT_BODY_TOO_LARGE, NULL);
-        replay_keep(ex, data);
         upstream->ops->send_body(upstream, data);
+        replay_keep(ex, data);
         return STEP_AGAIN;
     case CHANNEL_END:
         return end_body(ex, trailers);

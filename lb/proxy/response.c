@@ -133,6 +133,7 @@ static enum step relay_body(struct exchange *ex)
     switch (upstream->ops->receive_body(upstream, &data, &trailers)) {
     case CHANNEL_READY:
         ex->response_bytes += data.len;
+        exchange_note_piece(ex, data.len, ex->response_bytes);
         client->ops->send_body(client, data);
         return STEP_AGAIN;
     case CHANNEL_END:

@@ -43,11 +43,19 @@ static bool has_long_body(const struct exchange *ex)
     return ex->request_bytes > limit || (ex->request_bytes && ex->request->length > limit);
 }
 
+/* Only HTTP/2 can refuse a request that has left, and so prove that it had no effect. */
+static bool is_beyond_recall(const struct exchange *ex)
+{
+    return !method_is_idempotent(ex->request->method) && !http2_is_upstream(ex->upstream) &&
+           ex->upstream->ops->has_sent(ex->upstream);
+}
+
 void replay_keep(struct exchange *ex, struct span data)
 {
     if (ex->replay.is_lost)
         return;
-    if ((has_long_body(ex) && !http2_reserve_replay(ex->upstream, ex->request_bytes)) ||
+    if (is_beyond_recall(ex) ||
+        (has_long_body(ex) && !http2_reserve_replay(ex->upstream, ex->request_bytes)) ||
         buffer_append(&ex->replay.body, data) < 0)
         replay_drop(ex);
 }
