@@ -29,7 +29,7 @@ PROBES = {
         (8080, "/", {"X-Debug": 1, "X-Real-IP": "192.0.2.1"},
          {"X-Real-IP": "127.0.0.1", "X-Debug": None, "has_id": True, "X-Powered-By": None,
           "Strict-Transport-Security": STRICT})],
-    "Redirects, fixed answers and guards": [
+    "Redirects, fixed responses and guards": [
         (8080, "/a?b", {"Host": "old.example.com"},
          {"status": 301, "Location": "https://example.com/a?b"}),
         (8080, "/robots.txt", {}, {"status": 200, "body": "User-agent: *\n"}),
