@@ -181,7 +181,7 @@ static bool is_backed_up(struct http2_connection *connection)
  * large write when its exchange runs. */
 enum transport_result http2_connection_receive(struct http2_connection *connection)
 {
-    enum transport_result result = TRANSPORT_READY;
+    enum transport_result result = connection->is_broken ? TRANSPORT_FAILED : TRANSPORT_READY;
 
     for (unsigned reads = 0; result == TRANSPORT_READY; reads++) {
         if (connection->ending || is_backed_up(connection))
@@ -207,6 +207,19 @@ static void write_stream_closed(struct http2_connection *connection)
     connection->closed_id = 0;
 }
 
+/* The session lasts until the connection's task runs. Exchanges that run first must not use it. */
+static void note_broken(struct http2_connection *connection)
+{
+    connection->is_broken = true;
+    http2_connection_end(connection, ENDING_OUT_OF_MEMORY);
+    list_for_each (link, &connection->streams) {
+        struct http2_stream *stream = container_of(link, struct http2_stream, link);
+
+        stream->is_reset = true;
+        http2_stream_fail(stream, FAULT_OVERLOADED, "out of memory");
+    }
+}
+
 /* Returns whether nghttp2 may have more to send. */
 static bool write_frame(struct http2_connection *connection)
 {
@@ -214,11 +227,10 @@ static bool write_frame(struct http2_connection *connection)
 
     connection->is_paused = false;
     ssize_t count = nghttp2_session_mem_send(connection->session, &bytes);
-    connection->is_broken = count < 0;
     if (count > 0)
         transport_write(connection->transport, (struct span){(const char *)bytes, (size_t)count});
     else if (count < 0)
-        http2_connection_end(connection, ENDING_OUT_OF_MEMORY);
+        note_broken(connection);
     else if (connection->closed_id)
         write_stream_closed(connection);
     return count > 0 || (count == 0 && connection->is_paused);

@@ -73,7 +73,7 @@ struct http2_connection {
     uint32_t unsent_acks;
     int32_t closed_id;  /* a stream that is owed RST_STREAM(STREAM_CLOSED), or 0 */
     bool is_paused;     /* nghttp2 was stopped with more to send */
-    bool is_broken;     /* nghttp2 has failed, and must send no more */
+    bool is_broken;     /* nghttp2 has failed, and may only be deleted */
     enum ending ending; /* once it is set, the task is to close the connection */
 };
 
