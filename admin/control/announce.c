@@ -1,4 +1,6 @@
 /* What the log says of a build that has been published. */
+#include <stdio.h>
+
 #include "admin/control/internal.h"
 #include "admin/control/plan.h"
 #include "admin/map/moved.h"
@@ -31,17 +33,40 @@ static void log_trouble(const char *pool, const char *now, const char *before)
         event_info(EVENT_CONFIG, pool, "%s%s: no longer in trouble", kind, name);
 }
 
-static void log_forecasts(json_t *forecasts, const char *summary)
+static bool has_key(const struct build *build, const char *pool)
+{
+    uint32_t index = build_pool_index(build, pool, 0);
+
+    return index != POOL_NONE && build->pools[index].pool->settings->key_count > 0;
+}
+
+static char *sessions_phrase(const json_t *moved, char out[MOVED_PHRASE_MAX])
+{
+    long long lost = json_integer_value(json_object_get(moved, "sessions_lost"));
+
+    if (lost)
+        snprintf(out, MOVED_PHRASE_MAX, "about %lld session%s", lost, lost == 1 ? "" : "s");
+    else
+        snprintf(out, MOVED_PHRASE_MAX, "no %ssession",
+                 json_is_true(json_object_get(moved, "sessions_unseen")) ? "known " : "");
+    return out;
+}
+
+/* Where requests have no key, a share of keys means nothing. */
+static void log_forecasts(const struct control *control, const char *summary)
 {
     const char *pool;
     json_t *entry;
 
-    json_object_foreach (forecasts, pool, entry) {
+    json_object_foreach (control->attempt.forecasts, pool, entry) {
+        bool has_keys = has_key(&control->current, pool) || has_key(&control->attempt.build, pool);
+        const json_t *moved = json_object_get(entry, "moved");
         char phrase[MOVED_PHRASE_MAX];
 
-        event_info(EVENT_CONFIG, pool, "pool %s: %s: generation %lld, moved %s", pool, summary,
+        event_info(EVENT_CONFIG, pool, "pool %s: %s: generation %lld, %s %s", pool, summary,
                    json_integer_value(json_object_get(entry, "generation")),
-                   moved_phrase(json_object_get(entry, "moved"), phrase));
+                   has_keys ? "moved" : "ended",
+                   has_keys ? moved_phrase(moved, phrase) : sessions_phrase(moved, phrase));
     }
 }
 
@@ -71,5 +96,5 @@ void announce_build(const struct control *control, const struct job *job)
         event_info(EVENT_CONFIG, NULL, "routes: %s: generation %llu", job->change.summary,
                    (unsigned long long)current->routes.generation);
     log_trouble(NULL, build_trouble(current, NULL), build_trouble(former, NULL));
-    log_forecasts(control->attempt.forecasts, job->change.summary);
+    log_forecasts(control, job->change.summary);
 }

@@ -31,6 +31,20 @@ def test_curl_adds_an_upstream_that_serves_at_once_and_removes_it(echo, proxy):
     lb.wait_for_log(r"remove upstream b: generation 3, moved [\d.]+% of keys")
 
 
+def test_the_log_speaks_of_keys_only_for_a_pool_that_has_or_had_a_key(echo, proxy):
+    lb = proxy(echo("a"), key=[], affinity_cookie=True)
+    pin = lb.get()["Set-Cookie"].split(";")[0]
+    lb.get("/", {"Cookie": pin})
+    wait_until(lambda: lb.admin.upstreams()["a"]["sessions"])
+    lb.admin.put("upstreams/b", echo("b").entry)
+    lb.wait_for_log(r"generation 2, ended no session\n")
+    lb.admin.delete("upstreams/a")
+    lb.wait_for_log(r"generation 3, ended about 1 session\n")
+    for generation, key in (4, ["ip"]), (5, []):
+        lb.admin.patch("/v1/pools/default", {"key": key})
+        lb.wait_for_log(f"generation {generation}, moved .*keys")
+
+
 def test_put_creates_or_replaces_and_patch_keeps_the_rest(proxy):
     lb = proxy(*idle("a", "b"))
     assert lb.admin.call("PUT", "upstreams/c", *idle("c", weight=3)).status == 201
