@@ -7,8 +7,7 @@
 #include "lb/base/block.h"
 
 #define CHUNK_SIZE_MAX 131072
-#define PIECES_PER_CHUNK 8 /* more frames usually follow, and each chunk costs its reader a send   \
-                            */
+#define PIECES_PER_CHUNK 8 /* more frames usually follow, and each chunk costs a send */
 
 struct byte_queue_chunk {
     struct byte_queue_chunk *next;

@@ -1,7 +1,7 @@
 /* A transport's birth and its input. A poll allows one read, or two if the first fills its room,
- * which keeps connections fair to each other. The loop has one large read buffer: it passes to
- * whichever transport reads next, and what the last one left unconsumed moves to a block that just
- * fits. */
+ * which keeps connections fair to each other; only transport_read_on() allows more. The loop has
+ * one large read buffer: it passes to whichever transport reads next, and what the last one left
+ * unconsumed moves to a block that just fits. */
 #include "lb/net/transport_private.h"
 
 #include <errno.h>

@@ -1,5 +1,6 @@
 """A request goes to another connection or upstream exactly when that is safe."""
 
+import random
 import socket
 
 import pytest
@@ -48,6 +49,31 @@ def test_a_body_is_replayed_from_the_middle_of_its_upload(both_ends):
     both_ends.server.read_until(b"one")
     vars(both_ends).pop("server").close()
     assert both_ends.forward("two").body == b"onetwo"
+
+
+def test_a_put_that_left_in_large_pieces_is_replayed(both_ends_with):
+    both_ends, body = both_ends_with(), random.Random(1).randbytes(60_000)
+    warm(both_ends)
+    both_ends.client.send(request("PUT", "/", {"Content-Length": len(body)}, body[:20_000]))
+    both_ends.server.read_until(body[19_980:20_000])
+    both_ends.client.send(body[20_000:])
+    both_ends.server.read_until(body[-20:])
+    vars(both_ends).pop("server").close()
+    assert both_ends.server.read_request().body == body
+
+
+def test_a_post_that_is_no_longer_kept_ends_at_its_length(both_ends_with):
+    """Its rest can be spliced, which must leave the next request where it is."""
+    body = random.Random(1).randbytes(50_000)
+    both_ends = both_ends_with(top={"routes": [{"pool": "default", "max_body": len(body)}]})
+    both_ends.client.send(request("POST", "/", {"Content-Length": len(body)}))
+    both_ends.server.read_head()
+    both_ends.client.send(body[:100])
+    assert both_ends.server.read(100) == body[:100]
+    both_ends.client.send(body[100:] + request("GET", "/next"))
+    assert both_ends.server.read(len(body) - 100) == body[100:]
+    assert both_ends.reply(answer()).status == 200
+    assert both_ends.server.read_request().target == "/next"
 
 
 def test_a_request_that_may_have_had_an_effect_is_sent_once(both_ends_with):

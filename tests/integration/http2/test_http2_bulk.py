@@ -1,5 +1,6 @@
 """Large bodies go out in batches, which must hold nothing back and favour no stream."""
 
+import hashlib
 import random
 import threading
 
@@ -89,3 +90,22 @@ def test_endless_streams_starve_neither_each_other_nor_a_newcomer(scripted, clie
     assert client.ask("/s").body == b"s" * 50_000
     for letter, stream in endless.items():
         assert stream.body == letter.encode() * len(stream.body)
+
+
+def test_interleaved_uploads_arrive_whole(echo, client_of):
+    def digest(body):
+        return hashlib.sha256(body).hexdigest().encode()
+
+    client = client_of(echo(handler=lambda asked: answer(body=digest(asked.body))), "h2")
+    dice = random.Random(1)
+    bodies = [dice.randbytes(700_000 + extra) for extra in range(8)]
+    streams = [client.start(method="POST", end=False) for _ in bodies]
+    unsent = {stream.id: body for stream, body in zip(streams, bodies)}
+    while unfinished := [stream for stream in streams if unsent[stream.id]]:
+        client.wait(lambda: client.send_window and any(each.send_window for each in unfinished))
+        for stream in unfinished:
+            piece = unsent[stream.id][:dice.choice([1, 100, 4096, 16383, 16384, 50_000])]
+            unsent[stream.id] = unsent[stream.id][client.send_some(stream, piece):]
+    for stream, body in zip(streams, bodies):
+        client.send_body(stream, b"")
+        assert client.finish(stream).body == digest(body)
