@@ -198,6 +198,28 @@ static void a_queue_gives_back_what_it_was_given(void **state)
     block_cache_clear();
 }
 
+/* Blocks that were freed stay in the cache, so its size is no less than the queue's peak. */
+static void no_size_of_frame_makes_a_queue_add_more_than_256_kib(void **state)
+{
+    static const size_t sizes[] = {1, 9, 1000, 4097, 8193, 16384};
+    static const char frame[16384];
+
+    (void)state;
+    for (size_t i = 0; i < sizeof(sizes) / sizeof(*sizes); i++) {
+        struct byte_queue queue = {0};
+
+        block_cache_clear();
+        for (unsigned round = 0; round < 40; round++) {
+            while (queue.length + sizes[i] <= WINDOW_BASE)
+                assert_int_equal(byte_queue_append(&queue, (struct span){frame, sizes[i]}), 0);
+            byte_queue_take(&queue);
+        }
+        byte_queue_deinit(&queue);
+        block_cache_trim(); /* the next one frees all that is unused since */
+        assert_in_range(block_cache_trim(), WINDOW_BASE, WINDOW_BASE + (256 << 10));
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -208,6 +230,7 @@ int main(void)
         cmocka_unit_test(quiet_streams_hold_nothing_and_cannot_pass_the_cap_on_waking),
         cmocka_unit_test(with_no_budget_a_stream_still_moves),
         cmocka_unit_test(a_queue_gives_back_what_it_was_given),
+        cmocka_unit_test(no_size_of_frame_makes_a_queue_add_more_than_256_kib),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
