@@ -121,8 +121,8 @@ static int propose_edit(struct control *control, const struct job *job)
     const struct change *change = &job->change;
     struct problem *problem = &control->attempt.problem;
     json_t *state = NULL;
-    int error = check_generation(control, change,
-                                 !change->pool || stored_pool(control, change->pool), problem);
+    bool exists = change->kind == CHANGE_PUT_ROUTES || stored_pool(control, change->pool);
+    int error = check_generation(control, change, exists, problem);
 
     if (!error)
         error = next_state(control, change, &state, problem);

@@ -70,6 +70,6 @@ def test_the_default_worker_count_follows_the_affinity_mask(echo, ringlb):
 
     def workers():
         names = [path.read_text() for path in Path(f"/proc/{lb.pid}/task").glob("*/comm")]
-        return [name for name in names if "worker" in name]
+        return [name for name in names if name.startswith("worker ")]
 
     assert len(wait_until(workers)) == 1
