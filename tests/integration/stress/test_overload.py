@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import mmap
+import re
 import resource
 import time
 
@@ -69,6 +70,14 @@ def test_running_out_of_descriptors(proxy, echo):
     assert lb.admin.upstreams()["a"]["healthy"], "the shortage was ours, not the upstream's"
 
 
+def has_every_worker_served(lb):
+    """Workers begin to accept just after "ready", and need memory for that."""
+    lb.get("/", {"Max-Forwards": 0}, "OPTIONS")
+    page = lb.admin.call("GET", "/metrics").text
+    counts = re.findall(r"^ringlb_worker_requests_total\{.* (\S+)$", page, re.MULTILINE)
+    return counts and all(map(float, counts))
+
+
 def test_running_out_of_memory(ringlb, echo, tmp_path):
     framing = {"Transfer-Encoding": "chunked"}
     upstream = echo(handler=lambda seen: answer(
@@ -79,6 +88,7 @@ def test_running_out_of_memory(ringlb, echo, tmp_path):
     lb = ringlb(config_of(upstream, key=["cookie:sid"]), env={
         "LD_PRELOAD": str(BUILD / "tests" / "starve.so"), "STARVE_ODDS": str(tmp_path / "odds"),
         "ASAN_OPTIONS": "verify_asan_link_order=0"})
+    wait_until(lambda: has_every_worker_served(lb))
 
     outcomes = collections.Counter()
     for odds[0] in 255, 128, 64, 32, 16, 16, 8, 8:
